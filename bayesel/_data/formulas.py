@@ -1,0 +1,128 @@
+"""Parsing a formula, without running any of it."""
+
+import ast
+import functools
+import re
+from dataclasses import dataclass
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.algos.tokenize import tokenize
+
+from bayesel._errors import SpecificationError
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One factor of a formula: a column's name, or Python code."""
+
+    label: str
+    # None for a bare column. Names in backticks appear in the code as the keys of `quoted`.
+    code: str | None = None
+    quoted: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class ParsedFormula:
+    text: str
+    left: Piece | None
+    # Each term is a product of pieces. The intercept is the empty product.
+    terms: tuple[tuple[Piece, ...], ...]
+
+    @property
+    def right(self) -> tuple[Piece, ...]:
+        return tuple(dict.fromkeys(piece for term in self.terms for piece in term))
+
+
+def parse(text: object) -> ParsedFormula:
+    if not isinstance(text, str):
+        raise SpecificationError(
+            f'A formula must be text such as "y ~ x + z", not {type(text).__name__}.'
+        )
+    return _parse(text)
+
+
+@functools.lru_cache(maxsize=128)
+def _parse(text: str) -> ParsedFormula:
+    def refuse(reason: str) -> SpecificationError:
+        return SpecificationError(f"Cannot read the formula {text!r}: {reason}")
+
+    pieces: dict[str, Piece] = {}
+    try:
+        words, pieces = _mask(text)
+        if any("|" in word for word in words):
+            raise refuse("group terms and parts with | are not supported. Use C(group).")
+        if "." in words:
+            raise refuse("the shorthand . is not supported. Name each covariate.")
+        if sum(word.count("~") for word in words) != 1:
+            raise refuse('it needs exactly one ~, as in "y ~ x + z".')
+        formula = Formula(" ".join(words))
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        reason = error.msg if isinstance(error, SyntaxError) else str(error).split("\n")[0]
+        reason = re.sub(r"\bv\d+\b", lambda m: _label(pieces, m[0]), reason)
+        raise refuse(
+            f"{reason.rstrip('.')}. Put a column name with spaces or signs in backticks, as in "
+            "`net income`."
+        ) from None
+
+    def terms_of(side: SimpleFormula) -> tuple[tuple[Piece, ...], ...]:
+        names = [[factor.expr for factor in term.factors] for term in side]
+        if any(name not in pieces for term in names if term != ["1"] for name in term):
+            raise refuse("arithmetic goes inside I(), as in I(2 * x).")
+        return tuple(tuple(pieces[name] for name in term if name != "1") for term in names)
+
+    one_sided = isinstance(formula, SimpleFormula)
+    left = () if one_sided else terms_of(formula.lhs)
+    terms = terms_of(formula if one_sided else formula.rhs)
+    on_left = words[: next(i for i, word in enumerate(words) if "~" in word)]
+    if on_left and (len(left) != 1 or [w for w in on_left if w not in "()"] != ["v0"]):
+        raise refuse("the left side must be one column or one expression, such as I(a - b).")
+    if not terms:
+        raise refuse("the right side is empty. Write ~ 1 for an intercept alone.")
+    result = ParsedFormula(text, left[0][0] if left else None, terms)
+    for first, second in zip(words, words[1:], strict=False):
+        if first in pieces and second in ("**", "^"):
+            label = pieces[first].label
+            raise refuse(f"outside I(), a power of {label} is {label} itself. Write I(x ** 2).")
+    if len({piece.label for piece in result.right}) < len(result.right):
+        raise refuse("a column has the name of one of its expressions. Rename the column.")
+    return result
+
+
+def _label(pieces: dict[str, Piece], word: str) -> str:
+    return pieces[word].label if word in pieces else word
+
+
+def _mask(text: str) -> tuple[list[str], dict[str, Piece]]:
+    """The formula's tokens, with a placeholder for each piece.
+
+    formulaic's parser evaluates parts of the Python code that it meets, so it is shown none.
+    """
+    words: list[str] = []
+    placeholders: dict[Piece, str] = {}
+    for token in tokenize(text):
+        word, kind = token.token, token.kind.value
+        if kind == "python" or (kind == "name" and word != "."):
+            piece = _python_piece(word) if kind == "python" else Piece(word)
+            word = placeholders.setdefault(piece, f"v{len(placeholders)}")
+        elif word == "in":
+            word = "%in%"
+        elif not re.fullmatch(r"[-+*/^:~|().\d\s]+", word):
+            raise SyntaxError(f"{word} has no meaning outside I()")
+        words.append(word)
+    return words, {word: piece for piece, word in placeholders.items()}
+
+
+def _python_piece(source: str) -> Piece:
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        return match[1] or f" {aliases.setdefault(match[2], f'_quoted_{len(aliases)}_')} "
+
+    code = ast.unparse(ast.parse(_QUOTED.sub(alias, source).strip(), mode="eval"))
+    label = code
+    for name, identifier in aliases.items():
+        label = label.replace(identifier, name if name.isidentifier() else f"`{name}`")
+    return Piece(label, code, tuple((identifier, name) for name, identifier in aliases.items()))
