@@ -1,0 +1,1 @@
+"""Families, mechanisms and dependence forms. Each is written once, in `bayesel.ops`."""

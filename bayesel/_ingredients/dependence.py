@@ -1,0 +1,86 @@
+"""The index h(y), through which selection depends on the response."""
+
+from typing import Any
+
+from bayesel import ops
+
+
+class Dependence:
+    """A form of h(y). Subclass it to use your own.
+
+    Define `t` for h = τ + α·t(y), or `h` itself for any other form that is τ at α = 0. `row` has
+    the attributes `mean` and `sd` of the response. Write the formulas with `bayesel.ops`.
+
+    Attributes
+    ----------
+    name : str
+    monotone : bool
+        Set it if h is monotone in y: sums and integrals can then stop sooner.
+    """
+
+    name: str = "custom"
+    monotone: bool = False
+
+    # The kinds of `Family._pivot` under which the distribution of h(Y) is free of mu.
+    _pivots: tuple[str, ...] = ()
+
+    def t(self, y: Any, row: Any) -> Any:
+        """The function of the response that α multiplies."""
+        raise NotImplementedError(f"{type(self).__name__} must define `t` or `h`")
+
+    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+        """The argument of G₀."""
+        return tau + alpha * self.t(y, row)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Affine(Dependence):
+    """h(y) = intercept + slope * y, which gives some mechanisms a closed form."""
+
+    monotone = True
+
+    def slope(self, alpha: Any, row: Any) -> Any:
+        raise NotImplementedError
+
+    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+        return tau + self.slope(alpha, row) * y
+
+
+class Relative(Affine):
+    name = "relative"
+    _pivots = ("scale",)
+
+    def slope(self, alpha: Any, row: Any) -> Any:
+        return alpha / row.mean
+
+
+class Linear(Affine):
+    name = "linear"
+
+    def slope(self, alpha: Any, row: Any) -> Any:
+        return alpha
+
+
+class Standardized(Affine):
+    name = "standardized"
+    _pivots = ("scale", "location")
+
+    def slope(self, alpha: Any, row: Any) -> Any:
+        return alpha / row.sd
+
+    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+        return latent_index(y - row.mean, tau, alpha, self.slope(alpha, row))
+
+
+def latent_index(z: Any, tau: Any, alpha: Any, slope: Any = None) -> Any:
+    """tau sqrt(1 + alpha^2) + alpha z: the index given an error z with correlation rho."""
+    return tau * ops.sqrt(1 + alpha * alpha) + (alpha if slope is None else slope) * z
+
+
+def correlation(alpha: Any) -> Any:
+    return alpha / ops.sqrt(1 + alpha * alpha)
+
+
+DEPENDENCES: dict[str, Dependence] = {d.name: d for d in (Relative(), Linear(), Standardized())}

@@ -1,0 +1,46 @@
+"""Tell the user about work that takes long, and say nothing about work that does not."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_PATIENCE = 1.5  # seconds
+_showing = threading.Lock()
+
+
+@contextmanager
+def status(message: str) -> Iterator[Callable[[str], None]]:
+    """Show `message` on standard error once the block has run for a while.
+
+    Yields a function that sets a detail beside it. In a terminal or a notebook the line is
+    redrawn and then erased; in a log it is written once.
+    """
+    detail = [""]
+    if not _showing.acquire(blocking=False):
+        yield lambda text: None
+        return
+    stream, done, started = sys.stderr, threading.Event(), time.monotonic()
+
+    def show() -> None:
+        if done.wait(_PATIENCE) or stream is None:
+            return
+        if not (stream.isatty() or "ipykernel" in sys.modules):
+            print(f"{message} ...", file=stream, flush=True)
+            return
+        while True:
+            line = f"{message} {detail[0]} [{time.monotonic() - started:.0f} s]"
+            print(f"\r{line:<79}", end="", file=stream, flush=True)
+            if done.wait(0.5):
+                break
+        print(f"\r{'':<79}\r", end="", file=stream, flush=True)
+
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield lambda text: detail.__setitem__(0, text)
+    finally:
+        done.set()
+        thread.join()
+        _showing.release()
