@@ -62,7 +62,8 @@ def as_series(name: str, value: Any, index: pd.Index) -> pd.Series:
 
 
 def describe(name: str, argument: Argument) -> str:
-    return argument if isinstance(argument, str) else name
+    """Its name in messages. The sign keeps an array apart from a column named "offset"."""
+    return argument if isinstance(argument, str) else f"{name}="
 
 
 def read(arguments: Mapping[str, Argument], table: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -213,6 +213,12 @@ def evaluate(
         if sizes and name in (*_SPLINES, "poly"):
             refuse_large(len(frame), max(sizes), expression.label)
         state = memory.states.setdefault(next(calls), {})
+        if getattr(x, "dtype", None) == np.float64 and x.ndim == 1:
+            finite = np.isfinite(x)
+            if not state and finite.any() and not finite.all():
+                # One log of zero must not spoil the mean or the knots for all other rows.
+                TRANSFORMS[name](x[finite], *args, _state=state, **kwargs)
+            x = np.where(finite, x, np.nan)
         if outside and name in _SPLINES and "knots" in state and "extrapolation" not in kwargs:
             x, lower, upper = np.asarray(x), state["lower_bound"], state["upper_bound"]
             outside((x < lower) | (x > upper), x, lower, upper)

@@ -99,7 +99,7 @@ def _perfect_rows(matrix: np.ndarray, sign: np.ndarray) -> np.ndarray:
 
 
 def _best_margins(a: np.ndarray) -> np.ndarray:
-    """a @ b for the b that maximises its sum subject to a @ b >= 0, adding constraints as needed."""
+    """a @ b for the b that maximises its sum subject to a @ b >= 0, by constraint generation."""
     from scipy.optimize import linprog
 
     gain = a.sum(axis=0)

@@ -10,7 +10,7 @@ _SHOWN = 5
 
 
 def plain(value: Any) -> Any:
-    """The Python value of a label, with a whole float as an int, so that 2.0 and 2 are one level."""
+    """The Python value of a label. A whole float is an int, so that 2.0 and 2 are one level."""
     if isinstance(value, tuple):
         return tuple(plain(part) for part in value)
     if isinstance(value, np.number | np.bool_ | np.str_):
