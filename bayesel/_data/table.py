@@ -60,7 +60,7 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
 
 
 def no_such_column(table: pd.DataFrame, name: str) -> DataError:
-    names = {str(column).casefold(): str(column) for column in table.columns}
+    names = {str(column).strip().casefold(): str(column) for column in table.columns}
     close = difflib.get_close_matches(name.casefold(), names, n=1, cutoff=0.7)
     close = close or [key for key in names if key.startswith((name + " ", name + "."))]
     if name in table.index.names:

@@ -238,6 +238,7 @@ def test_an_impossible_value_is_named_by_its_label(data, build, column, value, s
         (lambda d: d[:0], "no rows"),
         (lambda d: d.assign(y=2), "is 2 in every selected row"),
         (lambda d: d.rename(columns={"x": "X"}), "no column 'x'. Did you mean X"),
+        (lambda d: d.rename(columns={"x": " x"}), "Did you mean ` x`"),
         (lambda d: d.set_index("x"), "reset_index"),
         (lambda d: d.rename(columns={"age": "x"}), "Several columns are named 'x'"),
         (lambda d: d.assign(x=pd.date_range("2020", periods=120)), "Convert it to numbers"),
