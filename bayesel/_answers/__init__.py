@@ -1,0 +1,1 @@
+"""From a fit to answers: predictions, effects, predictive draws and sensitivity."""
