@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from bayesel._simd.program import CHUNK, LANES
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -53,7 +53,7 @@ def linked_address(symbol: str) -> Any:
     return address
 
 
-@_compiled
+@compiled
 def _buffer(columns: int) -> np.ndarray:
     """Zeros of shape (columns, CHUNK) that start on a cache line."""
     space = np.zeros(columns * CHUNK + 8)
@@ -61,7 +61,7 @@ def _buffer(columns: int) -> np.ndarray:
     return space[skip : skip + columns * CHUNK].reshape(columns, CHUNK)
 
 
-@_compiled
+@compiled
 def run_rows(address: int, columns: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     """Set out[:, rows] to the kernel's outputs for columns[:, rows]."""
     inputs, outputs = _buffer(columns.shape[0]), _buffer(out.shape[0])
@@ -78,7 +78,7 @@ def run_rows(address: int, columns: np.ndarray, rows: np.ndarray, out: np.ndarra
                 out[j, rows[first + i]] = outputs[j, i]
 
 
-@_compiled
+@compiled
 def fold(
     selected: int,
     unselected: int,
