@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesel._answers.posterior import RECIPE, blocks, read_draws, signature
-from bayesel._answers.sampler import in_family_dtype
+from bayesel._answers.posterior import RECIPE, ROW, SELECTED_ROW, blocks, read_draws, signature
+from bayesel._answers.sampler import family_dtype
 from bayesel._errors import SpecificationError
 from bayesel._inference.likelihood import Likelihood
-
-ROW, SELECTED_ROW, UNSELECTED_ROW = "row", "selected_row", "unselected_row"
 
 # The most copies of rows that frequency weights may add: with 4,000 draws they fill 6.4 GB.
 _MOST_COPIES = 200_000
@@ -82,7 +80,7 @@ def observed_data(likelihood: Likelihood) -> xr.Dataset:
     seen = everyone.where(sample.selected)
     variables: dict[str, Any] = {
         "selected": (ROW, sample.selected[everyone.rows].astype(np.int64)),
-        "y_selected": (SELECTED_ROW, in_family_dtype(likelihood.recipe, sample.y[seen.rows])),
+        "y_selected": (SELECTED_ROW, sample.y[seen.rows].astype(family_dtype(likelihood.recipe))),
     }
     return xr.Dataset(variables | weights, {ROW: everyone.labels, SELECTED_ROW: seen.labels})
 

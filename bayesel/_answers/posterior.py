@@ -14,6 +14,7 @@ from bayesel._inference.fit import ModeFit
 from bayesel._inference.likelihood import Likelihood
 from bayesel._inference.two_step import TwoStepFit
 
+ROW, SELECTED_ROW, UNSELECTED_ROW = "row", "selected_row", "unselected_row"
 # Draws times rows that are worked on at once.
 BLOCK = 1 << 18
 # The attribute of a posterior group that names the family, link, mechanism and dependence.
@@ -45,8 +46,10 @@ def _refuse_other(theirs: Any, ours: Any) -> None:
         )
 
 
-def check_mode(likelihood: Likelihood, fit: ModeFit) -> None:
+def check_mode(likelihood: Likelihood, fit: ModeFit, draws: int | None = None) -> None:
     """The same formulas on other rows can learn other knots and centres, so the rows count too."""
+    if draws is not None:
+        raise SpecificationError("draws= thins a posterior, and this fit is a mode. Leave it out.")
     other = fit._objective.likelihood
     if other is likelihood:
         return

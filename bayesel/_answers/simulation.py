@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesel._answers.sampler import draw_response, generator, in_family_dtype
+from bayesel._answers.sampler import draw_response, family_dtype, generator
 from bayesel._data import caller_functions, covariates_only
 from bayesel._data.checks import check_options
 from bayesel._data.formulas import ParsedFormula, Piece, parse
@@ -142,7 +142,7 @@ def simulate(
         )
     selected = rng.random(len(y)) < chance
     if keep_unselected:
-        table[column] = recorded if inverse else in_family_dtype(recipe, y)
+        table[column] = recorded if inverse else y.astype(family_dtype(recipe))
     else:
         table[column] = np.where(selected, recorded, np.nan)
     if indicator is not None:

@@ -1,0 +1,121 @@
+"""The estimates as a function of an assumed alpha."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from bayesel._answers.delta import Delta, normal_reach
+from bayesel._answers.quantities import (
+    Quantity,
+    averaging_rows,
+    bounded_mean,
+    take_rows,
+    unbounded_mean,
+)
+from bayesel._errors import SpecificationError, warn
+from bayesel._inference.covariance import design_effect
+from bayesel._inference.fit import ModeFit
+from bayesel._inference.maxima import level_set
+from bayesel._inference.mode import Mode, _parameter_doubts, point_at, survey
+from bayesel._inference.objective import Objective
+from bayesel._inference.ridge import EXACT, Ridge
+from bayesel._ingredients.recipe import Recipe
+
+# In the ridge's s = asinh(alpha sd(t)). For a correlation they are rho = 0.9 and rho = 0.995.
+_USUAL, _FURTHEST = 1.5, 3.0
+
+
+def fit_at(ridge: Ridge, alpha: float) -> ModeFit:
+    """The fit with alpha held, from the points already on the ridge."""
+    objective, point = ridge.objective, point_at(ridge, alpha, EXACT)
+    likelihood, solution = objective.likelihood, point.solution
+    held, adrift, _ = _parameter_doubts(objective, point)
+    mode = Mode(
+        values=likelihood.to_values(point.z).tolist(),
+        loglik=likelihood.weight_unit * likelihood(point.z).value,
+        height=likelihood.weight_unit * point.value,
+        converged=bool(solution.solved and solution.concave),
+        place="fixed",
+        held=[*held, objective.alpha],
+        adrift=adrift,
+        maxima=[],
+        messages=[],
+    )
+    return ModeFit(objective, mode, ridge)
+
+
+def _default_alphas(ridge: Ridge, interval: tuple[float, float]) -> np.ndarray:
+    """Strong dependence of either sign, no dependence, and all that the data allow."""
+    ends = [ridge.s(end) if np.isfinite(end) else np.sign(end) * _FURTHEST for end in interval]
+    first = max(min(-_USUAL, *ends), ridge.s(ridge.points[0].alpha), -2 * _FURTHEST)
+    last = min(max(_USUAL, *ends), ridge.s(ridge.points[-1].alpha), 2 * _FURTHEST)
+    spacing = max(last - first, _USUAL) / 20
+    # The scan stops where the profile is hopeless, and so does the grid, but not short of this.
+    first, last = min(first, -spacing), max(last, spacing)
+    grid = [ridge.alpha(k * spacing) for k in range(int(first / spacing), int(last / spacing) + 1)]
+    marks = [alpha for alpha in (*interval, ridge.top.alpha) if abs(ridge.s(alpha)) < 2 * _FURTHEST]
+    return np.unique([*grid, *marks])
+
+
+def _interval(recipe: Recipe, mean: float, reach: float, trials: float) -> np.ndarray:
+    """Symmetric on the scale where the mean has no bounds."""
+    below, free, above = unbounded_mean(recipe, mean + np.array([-1e-4, 0, 1e-4]) * reach, trials)
+    with np.errstate(over="ignore"):
+        return bounded_mean(recipe, free + np.array([-1, 1]) * (above - below) / 2e-4, trials)
+
+
+def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) -> pd.DataFrame:
+    likelihood, parameters, reach = objective.likelihood, objective.parameters, normal_reach(level)
+    recipe = likelihood.recipe
+    if alphas is not None:
+        alphas = [parameters.checked_alpha(alpha) for alpha in np.ravel(alphas)]
+        if not alphas:
+            raise SpecificationError("alphas is empty. Give at least one value, or leave it out.")
+    ridge, peaks = survey(objective)
+    top = peaks[0].point
+    held = _parameter_doubts(objective, top)[0] + [objective.alpha] * (peaks[0].place != "interior")
+    drop = chdtri(1, 1 - level) / 2 * design_effect(objective, top.z, held)
+    interval = level_set(ridge, top.value - drop)[:2]
+    grid = np.asarray(_default_alphas(ridge, interval) if alphas is None else alphas).tolist()
+
+    mean = Quantity(recipe, "mean")
+    covariates = mean.needed(likelihood.sample.covariates())
+    rows = averaging_rows(likelihood, covariates)
+    covariates, weights = take_rows(covariates, rows), likelihood.weights[rows]
+    weights = weights / weights.sum()
+    trials = 1.0 if covariates.trials is None else weights @ covariates.trials
+
+    found, doubtful = {}, []
+    for alpha in sorted(set(grid), key=abs):
+        fit = fit_at(ridge, alpha)
+        delta = Delta(fit)
+        value, gradient = delta.total(mean, covariates, weights)
+        error = float(delta.errors(gradient))
+        ends = _interval(recipe, float(value), reach * error, trials)
+        params = fit.params.drop("alpha")
+        rho = {"rho": params.pop("rho")} if recipe.has_rho else {}
+        means = {
+            "mean": float(value),
+            "mean_se": error,
+            "mean_lower": ends[0],
+            "mean_upper": ends[1],
+        }
+        found[alpha] = {"alpha": alpha, **rho, "loglik": fit.loglik, **params.to_dict(), **means}
+        doubtful += [alpha] if delta.lacking or not fit.converged else []
+    if doubtful:
+        warn(
+            f"At alpha = {', '.join(f'{alpha:.3g}' for alpha in sorted(doubtful))}, the fit did "
+            "not converge or has coefficients with no finite estimate. Do not rely on those rows; "
+            "fit_mle(alpha=) says more."
+        )
+    frame = pd.DataFrame([found[alpha] for alpha in grid])
+    frame.attrs = {
+        "outcome": likelihood.sample.outcome_name,
+        "level": level,
+        "alpha_interval": tuple(map(float, interval)),
+        "alpha_scale": 1 / ridge.scale,
+    }
+    return frame
