@@ -27,7 +27,7 @@ def _climb(ridge: Ridge, point: Point, lower: float, upper: float, tolerance: fl
         concave = point.curvature < 0
         if concave and point.slope**2 < -2 * tolerance * point.curvature:
             break
-        if ridge.s(upper) - ridge.s(lower) < 1e-7:
+        if ridge.s(upper) - ridge.s(lower) < (1e-7 if tolerance == EXACT else 1e-2):
             break
         alpha = point.alpha - point.slope / point.curvature if concave else math.nan
         if not lower < alpha < upper:
@@ -61,13 +61,14 @@ def find_peaks(ridge: Ridge) -> list[Peak]:
     peaks = []
     for i, point in enumerate(points):
         drop = values.max() - point.value
-        margin = LEVEL + 1e-3 * drop
+        # Low points far out were found only roughly.
+        margin = LEVEL + (3e-2 if drop > 5 and abs(ridge.s(point.alpha)) > 4 else 1e-3) * drop
         if not _stands_out(values, i, margin):
             continue
         tolerance = EXACT if drop < 2 else 1e-5
         place = "interior"
         for name, side, end in (("lower", values[: i + 1], 0), ("upper", values[i:], -1)):
-            if math.isinf(ridge.ends[end]) and side.min() > point.value - margin:
+            if math.isinf(ridge.ends[end]) and side.min() > point.value - LEVEL - 1e-3 * drop:
                 place = name
         if place == "interior":
             around = points[max(i - 1, 0)].alpha, points[min(i + 1, len(points) - 1)].alpha
@@ -115,4 +116,4 @@ def level_set(ridge: Ridge, cut: float) -> tuple[float, float, bool]:
         lower = _crossing(ridge, points[first], points[first - 1], cut)
     if last < len(points) - 1:
         upper = _crossing(ridge, points[last], points[last + 1], cut)
-    return lower, upper, len(above) <= last - first
+    return float(lower), float(upper), bool(len(above) <= last - first)

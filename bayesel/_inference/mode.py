@@ -153,9 +153,8 @@ def _profile_doubts(ridge: Ridge, peaks: list[Peak], mode_held: list[int]) -> li
             f"The {what} has several maxima: {listed}. This fit is the highest; other software may "
             "report a lower local maximum. Look at profile().plot()."
         )
-    for point, end in zip(ends, ridge.ends, strict=True):
-        short = point.alpha != end and abs(ridge.s(point.alpha)) < 4
-        if short and point.value > top - IRRELEVANT:
+    for point in ridge.stalled:
+        if abs(ridge.s(point.alpha)) < 5 and point.value > top - IRRELEVANT:
             doubts.append(
                 f"The search could not follow the profile beyond alpha = {point.alpha:.3g}, so a "
                 "higher maximum may lie there. Simplify the model, or use priors."

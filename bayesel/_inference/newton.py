@@ -11,7 +11,7 @@ from bayesel._rows.tiles import Local
 
 type Function = Callable[[np.ndarray], Local]
 
-_MOST_STEPS = 120
+_MOST_STEPS = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +91,62 @@ def _damped(model: Solution, radius: float) -> np.ndarray:
     return model.axes @ shares
 
 
+def _bent_back(
+    function: Function,
+    z: np.ndarray,
+    local: Local,
+    free: np.ndarray,
+    walls: Walls,
+    radius: float,
+    goal: float,
+) -> tuple[np.ndarray, Local] | None:
+    """Climb from a step that fell off a narrow, curved crest, until it is as high as `goal`.
+
+    Shortening such a step until it stays on the crest would take hundreds of steps in all.
+    """
+    for _ in range(3):
+        if not is_finite(local):
+            return None
+        model = _model(z, local, free, walls)
+        if local.value + 2 * model.gain < goal:
+            return None
+        step = _damped(model, radius)
+        z = z + walls.reach(z, step) * step
+        local, before = function(z), local
+        if is_finite(local) and local.value >= goal:
+            return z, local
+        if not local.value > before.value:
+            return None
+    return None
+
+
+def _advance(
+    function: Function, model: Solution, free: np.ndarray, walls: Walls, radius: float
+) -> tuple[np.ndarray, Local, float] | None:
+    """A higher point, and the radius for the next step; None if there is none to be found."""
+    z, local = model.z, model.local
+    step = _damped(model, radius)
+    if walls.reach(z, step) < 1e-12:
+        step = model.step * min(1.0, radius / max(float(np.linalg.norm(model.step)), 1e-300))
+    step = walls.reach(z, step) * step
+    noise = 1e-12 * (abs(local.value) + 100)
+    # A gain that many halvings do not bring is lost in the quadrature's noise.
+    for attempt in range(25 if model.gain > 1e-4 else 4):
+        rise, length = float(local.gradient @ step), float(np.linalg.norm(step))
+        trial = function(z + step)
+        change = trial.value - local.value if is_finite(trial) else -np.inf
+        if change >= 1e-4 * rise - noise:
+            return z + step, trial, max(radius, 3 * length) if attempt == 0 else 4 * length
+        if attempt < 2 and model.concave:
+            goal = local.value + 0.05 * rise
+            found = _bent_back(function, z + step, trial, free, walls, length / 4, goal)
+            if found is not None:
+                return *found, 2 * length
+        # The top of the parabola through what is known, within safe limits.
+        step = step * min(0.5, max(0.2, 0.5 * rise / (rise - change)))
+    return None
+
+
 def maximise(
     function: Function,
     z: np.ndarray,
@@ -104,35 +160,15 @@ def maximise(
     if not is_finite(local):
         return None
     free = np.delete(np.eye(len(z)), fixed, axis=1)
-    radius, idle = 2.0, 0
+    model, radius, idle = _model(z, local, free, walls), 2.0, 0
     for _ in range(_MOST_STEPS):
-        model = _model(z, local, free, walls)
-        noise = 1e-12 * (abs(local.value) + 100)
-        small = model.gain < tolerance(local.value)
         # On a convex shelf a small gain proves nothing: the next steps grow.
-        if small and (model.concave or idle >= 4):
-            return replace(model, solved=True)
-        step = _damped(model, radius)
-        share = walls.reach(z, step)
-        if share < 1e-12:
-            step = model.step * min(1.0, radius / float(np.linalg.norm(model.step)))
-            share = walls.reach(z, step)
-        rise = float(local.gradient @ step)
-        for attempt in range(30):  # noqa: B007
-            trial = function(z + share * step)
-            change = trial.value - local.value
-            if is_finite(trial) and change >= 1e-4 * share * rise - noise:
-                break
-            # The top of the parabola through what is known, within safe limits.
-            shortfall = share * rise - change if is_finite(trial) else np.inf
-            share *= min(0.5, max(0.1, 0.5 * share * rise / shortfall)) if shortfall > 0 else 0.5
-        else:
+        if idle > 4 or (model.concave and model.gain < tolerance(model.local.value)):
             break
-        length = share * float(np.linalg.norm(step))
-        radius = max(radius, 3 * length) if attempt == 0 else max(2 * length, radius / 4)
-        idle = idle + 1 if change < 10 * noise else 0
-        z, local = z + share * step, trial
-        if idle > 5:
+        found = _advance(function, model, free, walls, radius)
+        if found is None:
             break
-    model = _model(z, local, free, walls)
-    return replace(model, solved=model.gain < max(1e-4, tolerance(local.value)))
+        z, local, radius = found
+        idle = idle + 1 if local.value - model.local.value < 1e-11 * (abs(local.value) + 100) else 0
+        model, radius = _model(z, local, free, walls), max(radius, 1e-6)
+    return replace(model, solved=model.gain < max(1e-4, tolerance(model.local.value)))

@@ -42,6 +42,8 @@ class Ridge:
         self.objective, self.points = objective, list(points or [])
         self.scale = objective.baseline.t_sd
         self.ends = tuple(float(end[objective.alpha]) for end in objective.inner)
+        # The outermost points beyond which the scan wanted to go, and could not.
+        self.stalled: list[Point] = []
 
     def copy(self) -> Ridge:
         return Ridge(self.objective, self.points)
@@ -92,7 +94,7 @@ class Ridge:
             alpha,
             found.z + step,
             value + float(gradient @ step) / 2,
-            float(gradient[a] + hessian[a] @ step),
+            float(gradient @ tangent),
             float(hessian[a] @ tangent),
             tangent,
             found,

@@ -9,6 +9,7 @@ import numpy as np
 from bayesel._errors import SpecificationError
 from bayesel._inference.objective import Objective
 from bayesel._inference.ridge import CLOSE, Point, Ridge, one_branch
+from bayesel._ingredients.dependence import Standardized
 
 # The scan ends at |alpha| sd(t) = 1e6, where G is a step to within rounding.
 FARTHEST = math.asinh(1e6)
@@ -41,36 +42,54 @@ def _tolerance(ridge: Ridge, s: float) -> Callable[[float], float]:
     return lambda value: max(floor, 0.02 * (top - value - 5))
 
 
-def _is_done(ridge: Ridge, point: Point, before: Point) -> bool:
-    s, size = abs(ridge.s(point.alpha)), ridge.objective.likelihood.size
+def _stride(ridge: Ridge, point: Point, before: Point) -> float:
+    """The next step in s, or 0 where nothing further out can matter."""
+    s, likelihood = abs(ridge.s(point.alpha)), ridge.objective.likelihood
     drop = ridge.top.value - point.value
     outward = point.slope * point.alpha
-    if outward < 0 and drop > 50 + 0.1 * size:
-        return True
-    if s < 4:
-        return False
-    level = abs(outward) < 2e-6 and abs(point.value - before.value) < 2e-5
+    if s >= FARTHEST or (outward < 0 and drop > 50 + 0.1 * likelihood.size):
+        return 0.0
+    if s < 3.3:
+        return 0.3 if s < 1 else 0.45
     # From here on the slope in log(alpha) shrinks, so ten times it is more than is left to gain.
-    return level or s >= FARTHEST or drop > IRRELEVANT + 0.005 * size + 10 * max(outward, 0)
+    if s > 4 and drop > IRRELEVANT + 0.001 * likelihood.size + 10 * max(outward, 0):
+        return 0.0
+    slack = 2e-5 + 2e-3 * min(drop, 1.0)
+    if abs(outward) > slack or abs(point.value - before.value) > 10 * slack:
+        return 0.9
+    # The profile is level. But unless t(y) is standardized, some rows can have a far smaller t
+    # than the rest, and begin to matter only at a far larger alpha.
+    return 0.0 if s > 10 or isinstance(likelihood.recipe.dependence, Standardized) else 2.3
 
 
 def _extend(ridge: Ridge, direction: int, report: Callable[[str], None]) -> None:
     end = ridge.ends[direction > 0]
-    point, shrink = ridge.points[-1 if direction > 0 else 0], 1.0
+    point = before = ridge.points[-1 if direction > 0 else 0]
+    shrink = 1.0
     for _ in range(80):
-        if point.alpha == end or shrink < 0.1:
+        stride = _stride(ridge, point, before) if point is not before else 0.3
+        if point.alpha == end or not stride:
             return
-        s = ridge.s(point.alpha)
-        s += direction * shrink * (0.3 if abs(s) < 1 else 0.45 if abs(s) < 3.5 else 0.9)
+        if shrink < 0.1:
+            break
+        s = ridge.s(point.alpha) + direction * shrink * stride
         report(f"at alpha = {ridge.alpha(s):.3g}")
         found = ridge.step_from(point, ridge.alpha(s), _tolerance(ridge, s))
-        if found is None or not found.solution.solved:
-            if shrink > 0.2 or found is None or (abs(s) > 4 and found.value < point.value):
-                shrink /= 2.5
-                continue
-        point, before, shrink = ridge.add(found), point, min(1.0, 2 * shrink)
-        if _is_done(ridge, point, before):
-            return
+        if found is not None and not found.solution.solved and found.value < point.value:
+            # Far out, a shorter step does no better.
+            if abs(s) > 7:
+                return
+            found = found if shrink < 0.2 and abs(s) < 4 else None
+        if found is None:
+            shrink /= 2.5
+        else:
+            point, before, shrink = ridge.add(found), point, min(1.0, 2 * shrink)
+    ridge.stalled.append(point)
+
+
+def _matters(ridge: Ridge, point: Point) -> bool:
+    """Whether a point deserves a closer look. Far out, that is slow, and so only if it is high."""
+    return abs(ridge.s(point.alpha)) < 4 or point.value > ridge.top.value - IRRELEVANT
 
 
 def _mend_branches(ridge: Ridge) -> None:
@@ -83,7 +102,9 @@ def _mend_branches(ridge: Ridge) -> None:
             (source, target)
             for pair in pairs
             for source, target in (pair, pair[::-1])
-            if (source, target.alpha) not in tried and source.value > floor
+            if (source, target.alpha) not in tried
+            and source.value > floor
+            and _matters(ridge, source)
         ]
         if not moves:
             return
@@ -98,6 +119,8 @@ def _fill_peaks(ridge: Ridge) -> None:
     """Add a point wherever the cubic through two neighbours has a peak between them."""
     u = np.linspace(0, 1, 41)[1:-1]
     for left, right in list(pairwise(ridge.points)):
+        if not (_matters(ridge, left) or _matters(ridge, right)):
+            continue
         first, last = ridge.s(left.alpha), ridge.s(right.alpha)
         rise = right.value - left.value
         slopes = [
@@ -108,7 +131,7 @@ def _fill_peaks(ridge: Ridge) -> None:
         peaks = np.flatnonzero(
             (cubic > np.r_[0, cubic[:-1]] + 1e-6) & (cubic > np.r_[cubic[1:], rise])
         )
-        for i in peaks:
+        for i in peaks[cubic[peaks] > min(rise, 0) + CLOSE]:
             s = first + u[i] * (last - first)
             ridge.at(ridge.alpha(s), _tolerance(ridge, s))
 

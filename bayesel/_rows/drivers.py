@@ -1,4 +1,4 @@
-"""numba loops that feed the kernels, a chunk of rows at a time, and fold their results.
+"""numba loops that feed the kernels, a chunk of rows at a time.
 
 They get a kernel as an address, so they are compiled once for all models.
 """
@@ -13,6 +13,8 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from bayesel._simd.program import CHUNK, LANES
+
+_EIGHT = ir.VectorType(ir.DoubleType(), 8)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -29,7 +31,7 @@ def _kernel_type() -> Any:
 
 
 @intrinsic
-def _call(typing: Any, address: Any, inputs: Any, outputs: Any, rows: Any) -> Any:
+def call_kernel(typing: Any, address: Any, inputs: Any, outputs: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (1, 2)]
         function = builder.inttoptr(args[0], _kernel_type().as_pointer())
@@ -54,7 +56,7 @@ def linked_address(symbol: str) -> Any:
 
 
 @compiled
-def _buffer(columns: int) -> np.ndarray:
+def aligned_zeros(columns: int) -> np.ndarray:
     """Zeros of shape (columns, CHUNK) that start on a cache line."""
     space = np.zeros(columns * CHUNK + 8)
     skip = np.int64((64 - space.ctypes.data % 64) % 64) // 8
@@ -64,7 +66,7 @@ def _buffer(columns: int) -> np.ndarray:
 @compiled
 def run_rows(address: int, columns: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     """Set out[:, rows] to the kernel's outputs for columns[:, rows]."""
-    inputs, outputs = _buffer(columns.shape[0]), _buffer(out.shape[0])
+    inputs, outputs = aligned_zeros(columns.shape[0]), aligned_zeros(out.shape[0])
     for first in range(0, len(rows), CHUNK):
         count = min(CHUNK, len(rows) - first)
         for j in range(columns.shape[0]):
@@ -72,10 +74,56 @@ def run_rows(address: int, columns: np.ndarray, rows: np.ndarray, out: np.ndarra
                 inputs[j, i] = columns[j, rows[first + i]]
             for i in range(count, min(CHUNK, count + LANES)):
                 inputs[j, i] = inputs[j, count - 1]
-        _call(address, inputs, outputs, count)
+        call_kernel(address, inputs, outputs, count)
         for j in range(out.shape[0]):
             for i in range(count):
                 out[j, rows[first + i]] = outputs[j, i]
+
+
+def _vectors(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:
+    """Pointers to the CHUNK doubles of an array, eight at a time."""
+    data = context.make_array(kind)(context, builder, array).data
+    wide = builder.bitcast(data, _EIGHT.as_pointer())
+    return [builder.gep(wide, [ir.IntType(64)(i)]) for i in range(CHUNK // 8)]
+
+
+@intrinsic
+def _dot(typing: Any, left: Any, right: Any) -> Any:
+    """The inner product of two columns. LLVM's own vectoriser reaches a third of this speed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        columns = [
+            _vectors(context, builder, *pair) for pair in zip(signature.args, args, strict=True)
+        ]
+        sums = []
+        for i, pair in enumerate(zip(*columns, strict=True)):
+            term = builder.fmul(*(builder.load(x, align=8) for x in pair), flags=["contract"])
+            sums.append(term if i < 4 else builder.fadd(sums[-4], term, flags=["contract"]))
+        total = builder.fadd(builder.fadd(*sums[-4:-2]), builder.fadd(*sums[-2:]))
+        for half in (4, 2, 1):
+            order = ir.Constant(ir.VectorType(ir.IntType(32), 8), [i ^ half for i in range(8)])
+            total = builder.fadd(total, builder.shuffle_vector(total, total, order))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float64(left, right), generate
+
+
+@compiled
+def _fill_inputs(inputs: np.ndarray, tile: np.ndarray, layout: np.ndarray, z: np.ndarray) -> None:
+    p, q, offset, selection_offset, trials, _ = layout
+    for side in range(2):
+        index, column = inputs[side], offset if side == 0 else selection_offset
+        for i in range(CHUNK):
+            index[i] = tile[column, i] if column >= 0 else 0.0
+        for j in range(side * p, p + side * q):
+            coefficient, covariate = z[j], tile[j]
+            for i in range(CHUNK):
+                index[i] += coefficient * covariate[i]
+    for target, column in ((len(inputs) - 2, trials), (len(inputs) - 1, p + q)):
+        if column >= 0:
+            copy, original = inputs[target], tile[column]
+            for i in range(CHUNK):
+                copy[i] = original[i]
 
 
 @compiled
@@ -85,83 +133,52 @@ def fold(
     tiles: np.ndarray,
     counts: np.ndarray,
     layout: np.ndarray,
-    theta: np.ndarray,
+    z: np.ndarray,
     order: int,
 ) -> np.ndarray:
-    """The weighted sum of the row terms, then its gradient in theta, then its flattened Hessian.
+    """The weighted sum of the row terms, then its gradient in z, then its flattened Hessian.
 
-    `tiles`, `counts` and `layout` are those of `Tiles`. theta is beta, gamma, alpha and the
+    `tiles`, `counts` and `layout` are those of `Tiles`. z is beta, gamma, alpha and the
     logarithms of the further parameters. The kernels must be of this `order`, 1 or 2.
     """
-    p, q, offset, selection_offset, trials, weights = layout
-    size = len(theta)
+    p, q, weights, size = layout[0], layout[1], layout[5], len(z)
     k = size - p - q + 2
-    inputs = _buffer(k + 2)
-    outputs = _buffer(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
-    work = _buffer(1)
+    inputs = aligned_zeros(k + 2)
+    outputs = aligned_zeros(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
+    scratch = aligned_zeros(2)
+    work, ones = scratch[0], scratch[1]
     result = np.zeros(1 + size + (size * size if order == 2 else 0))
-    for j in range(2, k):
-        for i in range(CHUNK):
-            inputs[j, i] = theta[p + q + j - 2]
+    for i in range(CHUNK):
+        ones[i] = 1.0
+        for j in range(2, k):
+            inputs[j, i] = z[p + q + j - 2]
 
     for t in range(len(counts)):
-        tile = tiles[t]
-        for side in range(2):
-            column = offset if side == 0 else selection_offset
-            for i in range(CHUNK):
-                inputs[side, i] = tile[column, i] if column >= 0 else 0.0
-            for j in range(side * p, p + side * q):
-                coefficient = theta[j]
-                for i in range(CHUNK):
-                    inputs[side, i] += coefficient * tile[j, i]
-        if trials >= 0:
-            for i in range(CHUNK):
-                inputs[k, i] = tile[trials, i]
-        for i in range(CHUNK):
-            inputs[k + 1, i] = tile[p + q, i]
-        count = abs(counts[t])
-        _call(selected if counts[t] > 0 else unselected, inputs, outputs, count)
-        for j in range(outputs.shape[0]):
+        tile, count = tiles[t], abs(counts[t])
+        _fill_inputs(inputs, tile, layout, z)
+        call_kernel(selected if counts[t] > 0 else unselected, inputs, outputs, count)
+        for j in range(len(outputs)):
             for i in range(count, CHUNK):
                 outputs[j, i] = 0.0
-
-        if weights >= 0:
-            for j in range(outputs.shape[0]):
+            if weights >= 0:
                 for i in range(CHUNK):
                     outputs[j, i] *= tile[weights, i]
-        total = 0.0
-        for i in range(CHUNK):
-            total += outputs[0, i]
-        result[0] += total
+        result[0] += _dot(outputs[0], ones)
         for a in range(size):
+            # The kernel's input that z[a] moves, and by how much in each row.
             slot = 0 if a < p else 1 if a < p + q else a - p - q + 2
-            total = 0.0
-            if slot < 2:
+            covariate = tile[a] if slot < 2 else ones
+            result[1 + a] += _dot(outputs[1 + slot], covariate)
+            for other in range(slot + 1 if order == 2 else 0):
+                second = outputs[1 + k + slot * (slot + 1) // 2 + other]
+                if other >= 2:
+                    result[1 + size + a * size + p + q + other - 2] += _dot(second, ones)
+                    continue
                 for i in range(CHUNK):
-                    total += outputs[1 + slot, i] * tile[a, i]
-            else:
-                for i in range(CHUNK):
-                    total += outputs[1 + slot, i]
-            result[1 + a] += total
-            if order < 2:
-                continue
-            for other in range(slot + 1):
-                column = 1 + k + slot * (slot + 1) // 2 + other
-                for i in range(CHUNK):
-                    work[0, i] = outputs[column, i] * (tile[a, i] if slot < 2 else 1.0)
-                if other < 2:
-                    for b in range(other * p, min(a + 1, p + other * q)):
-                        total = 0.0
-                        for i in range(CHUNK):
-                            total += work[0, i] * tile[b, i]
-                        result[1 + size + a * size + b] += total
-                else:
-                    total = 0.0
-                    for i in range(CHUNK):
-                        total += work[0, i]
-                    result[1 + size + a * size + p + q + other - 2] += total
-    if order == 2:
-        for a in range(size):
-            for b in range(a):
-                result[1 + size + b * size + a] = result[1 + size + a * size + b]
+                    work[i] = second[i] * covariate[i]
+                for b in range(other * p, min(a + 1, p + other * q)):
+                    result[1 + size + a * size + b] += _dot(work, tile[b])
+    for a in range(size if order == 2 else 0):
+        for b in range(a):
+            result[1 + size + b * size + a] = result[1 + size + a * size + b]
     return result

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesel._ingredients.recipe import Recipe
-from bayesel._rows.drivers import fold
+from bayesel._rows.drivers import aligned_zeros, fold
 from bayesel._rows.kernels import kernel
 from bayesel._rows.threads import in_parallel
 from bayesel._simd.program import CHUNK
@@ -64,7 +64,7 @@ class Tiles:
         # The two kinds are spread evenly, so that each task has the same work.
         order = np.argsort(np.concatenate(places), kind="stable")
         positions = np.concatenate(blocks)[order]
-        values = np.empty((len(positions), len(columns), CHUNK))
+        values = aligned_zeros(len(positions) * len(columns)).reshape(-1, len(columns), CHUNK)
         for j, column in enumerate(columns):
             values[:, j] = column[positions]
         return cls(values, np.concatenate(counts)[order], np.array(layout, dtype=np.int64))

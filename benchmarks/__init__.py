@@ -1,0 +1,1 @@
+"""Measurements of speed, of the search's reliability, and of calibration."""
