@@ -69,9 +69,9 @@ class Intervals:
         """Nodes, weights and null rules, along a new first axis."""
         x = _lobatto_points()
         to_legendre = np.linalg.inv(legendre.legvander(x, NODES - 1))
-        parts = [
-            leading(p, left.ndim) * (right - left) for p in ((x + 1) / 2, *to_legendre[[0, -2, -1]])
-        ]
+        # The ends lie a hair inside, so that at a kink each panel gets its own side's derivative.
+        unit_rule = np.clip((x + 1) / 2, 1e-10, 1 - 1e-10), *to_legendre[[0, -2, -1]]
+        parts = [leading(part, left.ndim) * (right - left) for part in unit_rule]
         return [left + parts[0], *parts[1:]]
 
     def lacks_rule(self, left: Any, right: Any) -> Any:
@@ -118,7 +118,7 @@ class Integers:
         return first, pt.minimum(rounded, pt.maximum(self.upper, last) + 1)
 
     def cut(self, left: Any, right: Any, kink: Any) -> Any:
-        """Halfway in log odds, as a probability function changes fastest near an end of its range."""
+        """Halfway in log odds: a probability function changes fastest near its range's ends."""
         low, high = self.lower - NODES, self.upper + NODES
         odds = pt.sqrt((left - low) / (high - left) * ((right - low) / (high - right)))
         middle = low + (high - low) * (odds / (1 + odds))

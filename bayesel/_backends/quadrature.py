@@ -64,7 +64,7 @@ def _number(x: Any) -> Any:
 
 
 def _window(f: _Integrand, integers: bool) -> tuple[Any, Any]:
-    """The ends of the range outside which the integrand is negligible; infinite if there is none."""
+    """The range outside which the integrand is negligible; infinite if there is none."""
     ndim = f.start.ndim
     even = leading(np.linspace(0, 1, len(_FIRST_GRID)), ndim)
 

@@ -35,6 +35,12 @@ def known(x: Any) -> np.ndarray | None:
     return None
 
 
+def folded(x: Any) -> Any:
+    """x, as a bare constant if its value is known."""
+    values = known(x)
+    return x if values is None else pt.constant(values)
+
+
 class Frozen(Op):
     """The identity, with no derivative. Unlike `disconnected_grad`, it binds `jax.grad` too."""
 

@@ -14,9 +14,11 @@ from pytensor.tensor.random.op import RandomVariable
 
 from bayesel._backends.tensor_tools import as_float
 from bayesel._component.built_in import recognise
-from bayesel._component.terms import Parts
+from bayesel._component.pieces import pieces
+from bayesel._component.terms import Parts, needs_nonnegative
 from bayesel._component.variable import SelectionRV
 from bayesel._errors import DataError, SpecificationError
+from bayesel._ingredients.copulas import Copula
 from bayesel._ingredients.dependence import Dependence
 from bayesel._ingredients.mechanism import Mechanism
 from bayesel._ingredients.recipe import choose_selection
@@ -28,7 +30,7 @@ def observed_tensor(name: str, observed: Any) -> Any:
         return observed
     try:
         if isinstance(observed, np.ma.MaskedArray):
-            values = observed.astype(float).filled(np.nan)
+            values = np.ma.filled(observed.astype(float), np.nan)
         else:
             values = np.asarray(observed)
             if values.dtype.kind not in "biufO":
@@ -65,6 +67,25 @@ def _check_distribution(dist: Any) -> None:
         raise SpecificationError(
             "`dist` is a `Selection` itself. Pass the response's distribution."
         )
+
+
+def _choose(
+    dist: Any, mechanism: str | Mechanism, dependence: str | Dependence | None, moments: bool
+) -> tuple[Mechanism, Dependence]:
+    found = recognise(dist)
+    if found:
+        signed = found.family.support == "real"
+    else:
+        # Where the sign is not known yet, the user's choice stands, and the logp checks it.
+        trusted = needs_nonnegative(mechanism, dependence)
+        signs = [piece.nonnegative for piece in pieces(dist)]
+        signed = not all(trusted if sign is None else sign for sign in signs)
+    chosen = choose_selection(mechanism, dependence, signed, found.family if found else None)
+    if moments and isinstance(chosen[0], Copula):
+        raise SpecificationError(
+            f"mechanism={chosen[0].name!r} uses no moments. Leave `mean=` and `sd=` out."
+        )
+    return chosen
 
 
 def _variable(parts: Parts, *, size: Any = None) -> Any:
@@ -144,10 +165,6 @@ class Selection(Distribution):
         _check_distribution(dist)
         mechanism = "probit" if mechanism is None else mechanism
         mean, sd = (None if x is None else as_float(x) for x in (mean, sd))
-        found = recognise(dist)
-        assert found
-        chosen = choose_selection(
-            mechanism, dependence, found.family.support == "real", found.family
-        )
+        chosen = _choose(dist, mechanism, dependence, mean is not None or sd is not None)
         parts = Parts(dist, as_float(tau), as_float(alpha), *chosen, mean, sd)
         return super().dist([parts], **kwargs)

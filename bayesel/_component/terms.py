@@ -9,11 +9,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from bayesel._backends.tensor_tools import as_float, known
+from bayesel._backends.tensor_tools import as_float, folded
 from bayesel._component.built_in import BuiltIn, recognise
+from bayesel._component.graph import Take, by_side
+from bayesel._component.law import PiecewiseLaw
+from bayesel._component.pieces import checked_logp, pieces
 from bayesel._component.rows_op import compiled_log_likelihood, compiled_log_weight
-from bayesel._ingredients.dependence import Dependence, Standardized
-from bayesel._ingredients.mechanism import Mechanism
+from bayesel._ingredients.dependence import Dependence, Relative, Standardized
+from bayesel._ingredients.mechanism import Case, Exponential, Mechanism
 from bayesel._ingredients.recipe import Recipe
 
 
@@ -42,19 +45,20 @@ class Parts:
         return recognise(self.dist) if self.mean is None and self.sd is None else None
 
 
+def needs_nonnegative(mechanism: Any, dependence: Any) -> bool:
+    """Whether a choice, by name or by instance, has a meaning only where y >= 0."""
+    by_name = mechanism == "exponential" or dependence == "relative"
+    return by_name or isinstance(mechanism, Exponential) or isinstance(dependence, Relative)
+
+
 def _recipe(parts: Parts, found: BuiltIn) -> Recipe:
     return Recipe.choose(found.family, None, parts.mechanism, parts.dependence)
 
 
-def _folded(x: Any) -> Any:
-    values = known(x)
-    return x if values is None else pt.constant(values)
-
-
 def _compiled(parts: Parts, found: BuiltIn, y: Any) -> Any:
     recipe = _recipe(parts, found)
-    impossible = _folded(~(pt.isnan(y) | found.possible(y)))
-    inside = _folded(pt.switch(impossible, as_float(0.0 if recipe.discrete else 1.0), y))
+    impossible = folded(~(pt.isnan(y) | found.possible(y)))
+    inside = folded(pt.switch(impossible, as_float(0.0 if recipe.discrete else 1.0), y))
     term = compiled_log_likelihood(
         recipe, found.eta, parts.tau, parts.alpha, found.extras, found.trials, inside
     )
@@ -68,10 +72,46 @@ def _compiled(parts: Parts, found: BuiltIn, y: Any) -> Any:
     return check_parameters(pt.switch(impossible, -np.inf, term), *conditions, msg=message)
 
 
+def _case(parts: Parts) -> Case:
+    nonnegative = needs_nonnegative(parts.mechanism, parts.dependence)
+    given = {name: x for name, x in (("mean", parts.mean), ("sd", parts.sd)) if x is not None}
+    law = PiecewiseLaw(parts.dist, pieces(parts.dist, nonnegative), given)
+    return Case(law, parts.dependence, parts.tau, parts.alpha)
+
+
+def _plain(parts: Parts, y: Any) -> Any:
+    case, mechanism = _case(parts), parts.mechanism
+    law = case.law
+    assert isinstance(law, PiecewiseLaw)
+    possible = pt.lt(abs(y), np.inf) & (pt.eq(y, pt.floor(y)) if law.discrete else np.True_)
+    log_f, conditions = checked_logp(parts.dist, pt.switch(possible, y, law.centre))
+    possible &= log_f > -np.inf
+    # G need not be defined outside the support.
+    log_g = mechanism._log_weight(case, pt.switch(possible, y, law.centre), True)
+    selected = pt.switch(possible, log_f + log_g, -np.inf)
+
+    def unselected(take: Take) -> Any:
+        if not law.familiar:
+            return take(mechanism._log_probability(case, False))
+        rows = Case(law.take(take), parts.dependence, take(parts.tau), take(parts.alpha))
+        return mechanism._log_probability(rows, False)
+
+    shapes = [selected if x is parts.dist else x for x in parts.tensors]
+    term = by_side(y, shapes, lambda take: take(selected), unselected)
+    term = check_parameters(term, *conditions, msg="the parameters of dist are in their ranges")
+    for name, moment in law.used.items():
+        signed = name == "mean" and not isinstance(parts.dependence, Relative)
+        low = -np.inf if signed else 0
+        term = check_parameters(term, moment > low, moment < np.inf, msg=f"{low} < {name} < inf")
+    if needs_nonnegative(mechanism, parts.dependence):
+        lows = [p.lower >= 0 for p in law.parts if not p.nonnegative]
+        term = check_parameters(term, *lows, msg="dist is never negative") if lows else term
+    return term
+
+
 def log_likelihood(parts: Parts, y: Any) -> Any:
     found = parts.built_in
-    assert found
-    term = _compiled(parts, found, y)
+    term = _compiled(parts, found, y) if found else _plain(parts, y)
     if parts.mechanism._nonnegative_alpha:
         term = check_parameters(term, parts.alpha >= 0, msg="alpha >= 0")
     return term
@@ -79,7 +119,8 @@ def log_likelihood(parts: Parts, y: Any) -> Any:
 
 def log_weight(parts: Parts, y: Any) -> Any:
     found = parts.built_in
-    assert found
+    if not found:
+        return parts.mechanism._log_weight(_case(parts), y, True)
     recipe = _recipe(parts, found)
     arguments = (found.eta, parts.tau, parts.alpha, found.extras, found.trials)
     if recipe.is_copula:
