@@ -77,6 +77,10 @@ class Intervals:
     def lacks_rule(self, left: Any, right: Any) -> Any:
         return np.False_
 
+    def doubt(self, left: Any, right: Any, values: Any) -> Any:
+        """An error that the null rules cannot see."""
+        return 0.0
+
     def whole(self, first: Any, last: Any) -> tuple[Any, Any]:
         """The panel that covers these points."""
         return first, last
@@ -111,6 +115,12 @@ class Integers:
     def lacks_rule(self, left: Any, right: Any) -> Any:
         exponent, unit, mantissa = self._parts(right - left)
         return (mantissa * unit < right - left) | (exponent >= _EXPONENTS)
+
+    def doubt(self, left: Any, right: Any, values: Any) -> Any:
+        """Near an end of the range, derivatives go as log k even where the terms are smooth."""
+        long = right - left - NODES
+        at_left = pt.switch(long > 4 * (left - self.lower), values[0], 0.0)
+        return 1e-4 * (at_left + pt.switch(long > 4 * (self.upper + 1 - right), values[-1], 0.0))
 
     def whole(self, first: Any, last: Any) -> tuple[Any, Any]:
         _, unit, _ = self._parts(last + 1 - first)

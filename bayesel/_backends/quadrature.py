@@ -124,9 +124,8 @@ def _log_total(f: _Integrand, panels: Intervals | Integers) -> Any:
         shift = height.max(axis=0)
         values = pt.exp(height - shift)
         mass = shift + _log_size((weights * values).sum(axis=0))
-        error = shift + _log_size(
-            abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
-        )
+        error = abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
+        error = shift + _log_size(error + panels.doubt(*ends, values))
         error = pt.switch(panels.lacks_rule(*ends), -_LOWEST, error)
         lefts, rights, errors, masses = (
             pt.switch(worst, new[0], pt.switch(pt.eq(slot, count + 1), new[1], old))
