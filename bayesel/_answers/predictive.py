@@ -39,7 +39,7 @@ def _outcomes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Outcomes of these rows given their side, and the draws at which they are undefined."""
     covariates = take_rows(likelihood.sample.covariates(), rows)
-    y = np.empty((len(values), len(rows)), family_dtype(likelihood.recipe))
+    y: np.ndarray = np.empty((len(values), len(rows)), family_dtype(likelihood.recipe))
     undefined = np.zeros(len(values), dtype=bool)
     for block in blocks(*y.shape):
         drawn = draw_given(likelihood.parameters.rows(values[block], covariates), selected, rng)

@@ -47,7 +47,25 @@ def log_joint(rows: Rows, y: np.ndarray, selected: bool) -> np.ndarray:
     return rows.term("log_f", y) + rows.term("log_1mG", y)
 
 
-def _grid(rows: Rows) -> tuple[np.ndarray, Callable[..., tuple[Any, Any]]]:
+def _log_chance(rows: Rows, selected: bool) -> np.ndarray:
+    return rows.term("log_pi" if selected else "unselected")
+
+
+def _last_count(rows: Rows, selected: bool, start: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """A count beyond which f has under about 1e-13 of the side's mass: y f(y) stands for its tail.
+
+    Densities that are sums or integrals are slow, and lose their digits, far beyond it.
+    """
+    last, enough = np.fmin(np.ceil(start), largest), _log_chance(rows, selected) - 30
+    growing = np.flatnonzero(last < largest)
+    while growing.size:
+        tail = rows.take(growing).term("log_f", last[growing]) + np.log(last[growing])
+        growing = growing[(tail > enough[growing]) & (last[growing] < largest[growing])]
+        last[growing] = np.minimum(2 * last[growing], largest[growing])
+    return last
+
+
+def _grid(rows: Rows, selected: bool) -> tuple[np.ndarray, Callable[..., tuple[Any, Any]]]:
     """Nodes that span the support in a coordinate t, and the map from t to y and log(dy/dt)."""
     law, count = rows.law, rows.shape[0]
     centre, spread, largest = (
@@ -65,13 +83,14 @@ def _grid(rows: Rows) -> tuple[np.ndarray, Callable[..., tuple[Any, Any]]]:
     logs = np.hstack([np.clip(np.nan_to_num(logs), -_LOG_RANGE, _LOG_RANGE), ends])
     if not law.discrete:
         return logs, lambda which, t: (np.exp(t), t)
-    largest = np.minimum(largest, _LARGEST_COUNT)
+    start, largest = (centre + 6 * spread)[:, 0] + 8, np.minimum(largest[:, 0], _LARGEST_COUNT)
+    largest = _last_count(rows, selected, start, largest)[:, None]
     nodes = np.hstack([np.minimum(np.floor(np.exp(logs)), largest), largest + 1])
     return nodes, lambda which, t: (np.minimum(t, largest[which]), 0.0)
 
 
 def _from_grid(rows: Rows, selected: bool, rng: np.random.Generator) -> np.ndarray:
-    nodes, response = _grid(rows)
+    nodes, response = _grid(rows, selected)
 
     def log_density(which: np.ndarray, t: np.ndarray) -> np.ndarray:
         y, log_slope = response(which, t)
@@ -106,8 +125,7 @@ def draw_given(rows: Rows, selected: bool, rng: np.random.Generator) -> np.ndarr
             pending = pending[~done]
             # The chance of the side is a sum or an integral, so it is found only for the stubborn.
             if turn == 6 and pending.size:
-                chance = rows.take(pending).term("log_pi" if selected else "unselected")
-                rare = chance < np.log(_RARE)
+                rare = _log_chance(rows.take(pending), selected) < np.log(_RARE)
                 slow, pending = [pending[rare]], pending[~rare]
         pending = np.concatenate([pending, *slow])
         for start in range(0, len(pending), _ROWS_ON_GRIDS):

@@ -56,7 +56,7 @@ def _default_alphas(ridge: Ridge, interval: tuple[float, float]) -> np.ndarray:
     # The scan stops where the profile is hopeless, and so does the grid, but not short of this.
     first, last = min(first, -spacing), max(last, spacing)
     grid = [ridge.alpha(k * spacing) for k in range(int(first / spacing), int(last / spacing) + 1)]
-    marks = [alpha for alpha in (*interval, ridge.top.alpha) if abs(ridge.s(alpha)) < 2 * _FURTHEST]
+    marks = [alpha for alpha in (*interval, ridge.top.alpha) if first <= ridge.s(alpha) <= last]
     return np.unique([*grid, *marks])
 
 

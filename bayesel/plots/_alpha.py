@@ -29,11 +29,13 @@ def _alpha_axis(ax: Axes, alphas: np.ndarray, unit: float) -> bool:
     first, last = alphas.min(), alphas.max()
     wide = max(-first, last) > 25 * unit and np.ptp(np.arcsinh(alphas / unit)) > 3
     if wide:
-        ax.set_xscale("asinh", linear_width=unit, subs=[])
-        powers = 10.0 ** np.arange(np.ceil(np.log10(unit / 2)), np.log10(max(-first, last)) + 1e-9)
-        powers = powers[:: 1 + len(powers) // 6]
-        ticks = np.r_[-powers[::-1], 0, powers]
+        ax.set_xscale("asinh", linear_width=unit)
+        sizes = np.outer(10.0 ** np.arange(-12, 13), [1, 3]).ravel()
+        sizes = sizes[(sizes > 0.7 * unit) & (sizes <= max(-first, last))]
+        sizes = sizes[:: 1 + len(sizes) * (1 + (first < 0 < last)) // 10]
+        ticks = np.r_[-sizes[::-1], 0, sizes]
         ax.set_xticks(ticks[(ticks >= first) & (ticks <= last)])
+        ax.minorticks_off()
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}".replace("-", "−")))
     if last > first:
         ax.set_xlim(first, last)
@@ -48,15 +50,19 @@ def _shade(ax: Axes, interval: tuple[float, float], label: str, **style: Any) ->
     ax.axvspan(first, last, linewidth=0, label=f"{label} ({ends})", **style)
 
 
-def _widened(fit: ModeFit, draws: np.ndarray | None) -> Profile:
-    """The default profile, carried on over a held alpha and the bulk of the posterior."""
+def _widened(fit: ModeFit, draws: np.ndarray | None, level: float) -> Profile:
+    """The default profile, carried on over a held alpha, a gap, and the bulk of the posterior."""
     ridge, grid = fit._ridge, default_alphas(fit._ridge, fit._mode)
     wanted = [] if draws is None else list(np.quantile(draws, [0.002, 0.998]))
-    wanted += [fit.params["alpha"]] * (fit._mode.place == "fixed")
+    if fit._mode.place == "fixed":
+        wanted += [ridge.alpha(ridge.s(fit.params["alpha"]) + side) for side in (-0.1, 0.1)]
+    lower, upper, gaps = fit._interval(level)
+    if gaps:
+        wanted += list(np.clip([lower, upper], ridge.points[0].alpha, ridge.points[-1].alpha))
     for alpha in wanted:
         if not grid.min() <= alpha <= grid.max():
             nearest = np.clip(alpha, grid.min(), grid.max())
-            more = np.linspace(ridge.s(nearest), ridge.s(alpha), 9)[1:]
+            more = np.linspace(ridge.s(nearest), ridge.s(alpha), 13)[1:]
             grid = np.unique([*grid, *map(ridge.alpha, more)])
     return fit.profile(grid)
 
@@ -70,9 +76,10 @@ def _overlay(ax: Axes, draws: np.ndarray, unit: float | None) -> list[Axes]:
     assert isinstance(twin, Axes)
     places = draws if unit is None else np.arcsinh(draws / unit)
     ends = np.quantile(places, [0.001, 0.999])
-    counts, edges = np.histogram(
-        places, int(np.clip(np.sqrt(len(draws)) / 1.5, 8, 40)), tuple(ends)
-    )
+    # Freedman and Diaconis's rule, which keeps the peak sharp beside a long tail.
+    width = 2 * np.ptp(np.quantile(places, [0.25, 0.75])) / len(draws) ** (1 / 3)
+    bins = int(np.ptp(ends) / max(width, np.ptp(ends) / 80, 1e-300)) + 1
+    counts, edges = np.histogram(places, bins, tuple(ends))
     heights = counts / len(draws) / (np.diff(edges) if unit is None else 1)
     edges = edges if unit is None else unit * np.sinh(edges)
     twin.stairs(heights, edges, fill=True, color=ORANGE, alpha=0.5, label="Posterior of α")
@@ -110,7 +117,7 @@ def plot_profile(
     objective, ridge, mode = best._objective, best._ridge, best._mode
     likelihood, flat = objective.likelihood, objective.priors.is_flat
     draws = None if idata is None else read_draws(likelihood, idata).values[:, objective.alpha]
-    profile = _widened(fit, draws) if isinstance(fit, ModeFit) else fit
+    profile = _widened(fit, draws, level) if isinstance(fit, ModeFit) else fit
     frame = profile.to_frame().sort_values("alpha")
     alphas, heights = frame["alpha"].to_numpy(), frame["loglik" if flat else "log_posterior"]
     stretch = design_effect(objective, likelihood.to_z(best._values), mode.held)
@@ -128,7 +135,7 @@ def plot_profile(
             cut, color=DARK, linestyle="--", linewidth=0.9, label=f"{percent(level)} cut-off"
         )
         lower, upper, gaps = best._interval(level)
-        label = f"{'Hull of the ' * gaps}{percent(level)} {'set' if gaps else 'interval'}"
+        label = f"Hull of the {percent(level)} set" if gaps else f"{percent(level)} interval"
         _shade(ax, (lower, upper), label, color=BLUE, alpha=0.1)
     if mode.place == "fixed":
         held = mode.values[objective.alpha]

@@ -54,13 +54,15 @@ def plot_coefficients(
     model : SelectionModel
     fit : ModeFit or DataTree
     terms : list of str, optional
-        The terms to show, such as ``["age", "income"]``; by default all.
+        The terms to show, such as ``["age", "income"]``. By default all, less an intercept so
+        large that it would squeeze the others into a quarter of the axis.
     level : float
     ax : Axes, optional
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
     values, known = parameter_values(likelihood, fit), likelihood.parameters.outcome_terms
-    terms = known if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    chosen = terms is not None
+    terms = list(known if terms is None else [terms] if isinstance(terms, str) else terms)
     if not terms or any(term not in known for term in terms):
         raise SpecificationError(f"terms must name some of {', '.join(known)}, not {terms!r}.")
     positions = [known.index(term) for term in terms]
@@ -70,6 +72,11 @@ def plot_coefficients(
     else:
         draws = values[:, positions]
         corrected = np.vstack([np.median(draws, axis=0), equal_tails(draws, level)])
+
+    if not chosen and terms[0] == "Intercept" and len(terms) > 1:
+        ends = np.nan_to_num(np.vstack([naive, corrected, np.zeros(len(terms))]))
+        if np.ptp(ends) > 4 * np.ptp(ends[:, 1:]):
+            terms, naive, corrected = terms[1:], naive[:, 1:], corrected[:, 1:]
 
     ax, places = axes(ax, (6.0, 1.4 + 0.42 * len(terms))), np.arange(len(terms))
     ax.axvline(0, color=GREY, linewidth=0.8, linestyle=":")

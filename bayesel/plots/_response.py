@@ -136,7 +136,7 @@ def plot_selection_curve(
 
     ax = axes(ax)
     label = "Estimate" if isinstance(fit, ModeFit) else "Posterior median"
-    band = f"{percent(level)} interval" if np.isfinite(lower).any() else None
+    band = f"{percent(level)} interval" if np.isfinite(lower).any() else "_none"
     if likelihood.recipe.discrete and len(y) <= _FEW:
         ax.plot(y, curve, "o", color=BLUE, label=label, clip_on=False)
         ax.vlines(y, lower, upper, color=BLUE, alpha=0.35, linewidth=5, label=band)
@@ -190,14 +190,16 @@ def plot_response(model: SelectionModel, fit: Any, ax: Axes | None = None) -> Ax
     seen, edges = _observed(likelihood, y, int(np.clip(np.sqrt(len(likelihood.y_seen)), 8, 40)))
     bars, label = discrete and len(y) <= _FEW, "Observed among the selected"
     for i, (name, curve) in enumerate(groups):
-        colour = (DARK, BLUE, RED)[i]
+        colour = (GREY if bars else DARK, BLUE, RED)[i]
         if bars:
             hatch = ("", "", "///")[i]
-            colour = (GREY, BLUE, RED)[i]
             ax.bar(y + 0.27 * (i - 1), curve, 0.27, color=colour, hatch=hatch, ec="w", label=name)
         else:
             marker = "." if discrete and len(y) <= 40 else ""
-            ax.plot(y, curve, color=colour, ls=(":", "-", "--")[i], marker=marker, label=name)
+            style = (":", "-", "--")[i]
+            ax.plot(
+                y, curve, color=colour, ls=style, marker=marker, label=name, zorder=3 - (i == 1)
+            )
     if bars:
         ax.plot(y, seen, "D", color="white", mec=DARK, markersize=5, label=label)
     else:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 from bayesel._answers.posterior import check_mode, read_draws
 from bayesel._errors import SpecificationError
@@ -17,7 +18,7 @@ from bayesel._model import SelectionModel
 BLUE, ORANGE, RED, DARK, GREY = "#0072B2", "#E69F00", "#D55E00", "#222222", "#8C8C8C"
 
 
-def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.0)) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.3)) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -36,12 +37,14 @@ def percent(level: float) -> str:
 
 
 def legend(ax: Axes, *others: Axes) -> None:
-    """Above the axes, where it can hide nothing; a title goes above it."""
+    """Below the label of the x axis, where it hides neither the data nor a title."""
     handles = [handle for one in (ax, *others) for handle in one.get_legend_handles_labels()[0]]
+    below = ax.xaxis.label.get_fontsize() + ax.xaxis.labelpad + 22  # type: ignore[operator]
     ax.legend(
         handles=handles,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -below / 72, ax.figure.dpi_scale_trans),
         ncols=2,
         frameon=False,
         fontsize="small",
