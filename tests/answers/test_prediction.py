@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,3 +150,15 @@ def test_standard_errors_at_an_edge_come_with_a_warning(named):
         fit = model.fit_mle()
     with pytest.warns(SelectionWarning, match="too small"):
         model.predict(fit)
+
+
+def test_what_depends_on_a_coefficient_adrift_has_no_standard_error(named):
+    case = named("normal")
+    model = case.variant(outcome="y ~ x + g")
+    fit = model.fit_mle()
+    adrift = [fit.params.index.get_loc("beta[g[T.c]]")]
+    fit = replace(fit, _mode=replace(fit._mode, adrift=adrift))
+    with pytest.warns(SelectionWarning, match="no finite estimate"):
+        found = model.predict(fit)
+    for column in ("se", "lower", "upper"):
+        assert (found[column].isna() == (case.data["g"] == "c")).all()

@@ -67,3 +67,12 @@ def test_a_rare_binomial_stays_within_its_trials():
     draws = draw_given(rows, True, np.random.default_rng(0))
     assert draws.max() == 8
     assert distance(draws, y, log_mass) < 1.95
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_rare_side_of_terzas_model_is_exact(side):
+    y, z = np.arange(600.0), np.linspace(-15, 15, 601)
+    weight = stats.norm.logpdf(z) + special.log_ndtr(-11.5 * np.hypot(1, 0.5) + side * 0.5 * z)
+    log_mass = special.logsumexp(stats.poisson.logpmf(y[:, None], np.exp(2 + z / 3)) + weight, 1)
+    rows = Rows(Recipe.choose("poisson_lognormal"), np.full(3000, 2.0), -11.5 * side, 0.5, [1 / 3])
+    assert distance(draw_given(rows, side == 1, np.random.default_rng(0)), y, log_mass) < 1.95
