@@ -59,6 +59,8 @@ def find_peaks(ridge: Ridge) -> list[Peak]:
         middle = min(points, key=lambda point: abs(point.alpha))
         return [Peak(ridge.at(middle.alpha, EXACT) or middle, "flat")]
     peaks = []
+    priors, a = ridge.objective.priors, ridge.objective.alpha
+    has_prior = priors.is_default[a] or a in priors.given
     for i, point in enumerate(points):
         drop = values.max() - point.value
         # Low points far out were found only roughly.
@@ -68,7 +70,10 @@ def find_peaks(ridge: Ridge) -> list[Peak]:
         tolerance = EXACT if drop < 2 else 1e-5
         place = "interior"
         for name, side, end in (("lower", values[: i + 1], 0), ("upper", values[i:], -1)):
-            if math.isinf(ridge.ends[end]) and side.min() > point.value - LEVEL - 1e-3 * drop:
+            # Beyond s = 8, G is a step, and a fall in the profile is the optimiser's own doing.
+            beyond = ridge.s(point.alpha) * (1 if end else -1) > 8 and not has_prior
+            level = side.min() > point.value - LEVEL - 1e-3 * drop
+            if math.isinf(ridge.ends[end]) and (level or beyond):
                 place = name
         if place == "interior":
             around = points[max(i - 1, 0)].alpha, points[min(i + 1, len(points) - 1)].alpha
@@ -77,7 +82,9 @@ def find_peaks(ridge: Ridge) -> list[Peak]:
         elif drop < 2:
             point = ridge.at(point.alpha, 1e-8) or point
         peaks.append(Peak(point, place))
-    return sorted(peaks, key=lambda peak: -peak.point.value)
+    peaks.sort(key=lambda peak: -peak.point.value)
+    places = [peak.place for peak in peaks]
+    return [p for i, p in enumerate(peaks) if p.place == "interior" or p.place not in places[:i]]
 
 
 def _crossing(ridge: Ridge, inside: Point, outside: Point, cut: float) -> float:

@@ -17,12 +17,17 @@ from bayesel._simd.program import CHUNK, LANES
 _EIGHT = ir.VectorType(ir.DoubleType(), 8)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # numba found no folder that it can write to
         return numba.njit(**options)(function)
+
+
+def _in_place(function: Callable[..., Any]) -> Any:
+    """For loops that allocate nothing. Counting references to their views costs half their time."""
+    return compiled(function, _nrt=False)
 
 
 def _kernel_type() -> Any:
@@ -89,7 +94,7 @@ def _vectors(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:
 
 @intrinsic
 def _dot(typing: Any, left: Any, right: Any) -> Any:
-    """The inner product of two columns. LLVM's own vectoriser reaches a third of this speed."""
+    """The inner product of two columns, on the widest vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         columns = [
@@ -108,7 +113,7 @@ def _dot(typing: Any, left: Any, right: Any) -> Any:
     return types.float64(left, right), generate
 
 
-@compiled
+@_in_place
 def _fill_inputs(inputs: np.ndarray, tile: np.ndarray, layout: np.ndarray, z: np.ndarray) -> None:
     p, q, offset, selection_offset, trials, _ = layout
     for side in range(2):
@@ -126,6 +131,43 @@ def _fill_inputs(inputs: np.ndarray, tile: np.ndarray, layout: np.ndarray, z: np
                 copy[i] = original[i]
 
 
+@_in_place
+def _add_outputs(
+    result: np.ndarray,
+    outputs: np.ndarray,
+    scratch: np.ndarray,
+    tile: np.ndarray,
+    count: int,
+    layout: np.ndarray,
+    size: int,
+    order: int,
+) -> None:
+    """Add a tile's share to the value, the gradient and the Hessian's lower triangle."""
+    p, q, weights = layout[0], layout[1], layout[5]
+    k, work, ones = size - p - q + 2, scratch[0], scratch[1]
+    for j in range(len(outputs)):
+        for i in range(count, CHUNK):
+            outputs[j, i] = 0.0
+        if weights >= 0:
+            for i in range(CHUNK):
+                outputs[j, i] *= tile[weights, i]
+    result[0] += _dot(outputs[0], ones)
+    for a in range(size):
+        # The kernel's input that z[a] moves, and by how much in each row.
+        slot = 0 if a < p else 1 if a < p + q else a - p - q + 2
+        covariate = tile[a] if slot < 2 else ones
+        result[1 + a] += _dot(outputs[1 + slot], covariate)
+        for other in range(slot + 1 if order == 2 else 0):
+            second = outputs[1 + k + slot * (slot + 1) // 2 + other]
+            if other >= 2:
+                result[1 + size + a * size + p + q + other - 2] += _dot(second, ones)
+                continue
+            for i in range(CHUNK):
+                work[i] = second[i] * covariate[i]
+            for b in range(other * p, min(a + 1, p + other * q)):
+                result[1 + size + a * size + b] += _dot(work, tile[b])
+
+
 @compiled
 def fold(
     selected: int,
@@ -141,43 +183,22 @@ def fold(
     `tiles`, `counts` and `layout` are those of `Tiles`. z is beta, gamma, alpha and the
     logarithms of the further parameters. The kernels must be of this `order`, 1 or 2.
     """
-    p, q, weights, size = layout[0], layout[1], layout[5], len(z)
-    k = size - p - q + 2
+    size, first = len(z), layout[0] + layout[1]
+    k = size - first + 2
     inputs = aligned_zeros(k + 2)
     outputs = aligned_zeros(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
     scratch = aligned_zeros(2)
-    work, ones = scratch[0], scratch[1]
     result = np.zeros(1 + size + (size * size if order == 2 else 0))
     for i in range(CHUNK):
-        ones[i] = 1.0
+        scratch[1, i] = 1.0
         for j in range(2, k):
-            inputs[j, i] = z[p + q + j - 2]
+            inputs[j, i] = z[first + j - 2]
 
     for t in range(len(counts)):
         tile, count = tiles[t], abs(counts[t])
         _fill_inputs(inputs, tile, layout, z)
         call_kernel(selected if counts[t] > 0 else unselected, inputs, outputs, count)
-        for j in range(len(outputs)):
-            for i in range(count, CHUNK):
-                outputs[j, i] = 0.0
-            if weights >= 0:
-                for i in range(CHUNK):
-                    outputs[j, i] *= tile[weights, i]
-        result[0] += _dot(outputs[0], ones)
-        for a in range(size):
-            # The kernel's input that z[a] moves, and by how much in each row.
-            slot = 0 if a < p else 1 if a < p + q else a - p - q + 2
-            covariate = tile[a] if slot < 2 else ones
-            result[1 + a] += _dot(outputs[1 + slot], covariate)
-            for other in range(slot + 1 if order == 2 else 0):
-                second = outputs[1 + k + slot * (slot + 1) // 2 + other]
-                if other >= 2:
-                    result[1 + size + a * size + p + q + other - 2] += _dot(second, ones)
-                    continue
-                for i in range(CHUNK):
-                    work[i] = second[i] * covariate[i]
-                for b in range(other * p, min(a + 1, p + other * q)):
-                    result[1 + size + a * size + b] += _dot(work, tile[b])
+        _add_outputs(result, outputs, scratch, tile, count, layout, size, order)
     for a in range(size if order == 2 else 0):
         for b in range(a):
             result[1 + size + b * size + a] = result[1 + size + a * size + b]

@@ -124,11 +124,14 @@ def _march(
     density, weight = f.logs(peak)
     like = (density + weight).exp()
     # The size is a panel's width, or on the integers its level.
-    first = 3.5 * step
+    first = 2.6 * step
     if integers:
         first = (special.log(first / rules.NODES) / math.log(2)).rounded().at_least(0)
     floor = 1.0 if integers else 0.05 * step.at_most(f.upper - f.lower)
-    tolerance = (INTEGER_ERROR if integers else INTERVAL_ERROR) + 1e-13 * abs(shift)
+    # With no weight there is no edge that could hide in a tail, under the smooth part's error.
+    smooth = not isinstance(f.weight(Jet(peak)), Jet)
+    error_bound = INTEGER_ERROR if integers else INTERVAL_ERROR * (20 if smooth else 1)
+    tolerance = error_bound + 1e-13 * abs(shift)
     if integers:
         # A log probability near k is a difference of terms of size k log(k).
         tolerance = tolerance + 1e-13 * abs(peak)
