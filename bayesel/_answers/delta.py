@@ -14,8 +14,8 @@ from scipy.special import ndtri
 
 from bayesel._data import Covariates
 from bayesel._errors import warn
+from bayesel._inference.doubts import describe_alpha
 from bayesel._inference.fit import ModeFit
-from bayesel._inference.mode import describe_alpha
 from bayesel._inference.report import checked_level
 from bayesel._rows.evaluate import Rows
 

@@ -55,12 +55,15 @@ def check_mode(likelihood: Likelihood, fit: ModeFit, draws: int | None = None) -
         return
     _refuse_other(signature(other), signature(likelihood))
     _refuse_other(other.parameters.labels, likelihood.parameters.labels)
-    for name in ("X", "W", "y", "offset", "selection_offset", "trials"):
+    arrays = ("X", "W", "y", "offset", "selection_offset", "trials")
+    for name in (*arrays, "freq_weights", "sampling_weights"):
         theirs, ours = getattr(other.sample, name), getattr(likelihood.sample, name)
         if theirs is None or ours is None:
             same = theirs is ours
         else:
-            same = theirs.shape == ours.shape and np.allclose(theirs, ours, 1e-9, equal_nan=True)
+            same = theirs.shape == ours.shape and np.allclose(
+                theirs, ours, 0, 1e-9 * np.nanmax(np.abs(ours), axis=0), equal_nan=True
+            )
         if not same:
             raise SpecificationError(
                 f"The fit is of another model, with the same terms but other data. {_CURE} To "

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from bayesel._answers import envelope
 from bayesel._errors import SpecificationError
-from bayesel._ingredients.copulas import LatentNormal
+from bayesel._ingredients.mechanism import Case
 from bayesel._ingredients.recipe import Recipe
 from bayesel._rows.evaluate import Rows
 
@@ -103,19 +101,6 @@ def _from_grid(rows: Rows, selected: bool, rng: np.random.Generator) -> np.ndarr
     return response(np.arange(len(t)), t[:, None])[0][:, 0]
 
 
-def _given_selection_error(rows: Rows, selected: bool, rng: np.random.Generator) -> Rows:
-    """Under the latent normal mechanism: the rows, given a selection error drawn on that side.
-
-    The error in the index stays normal, with a shifted mean and a smaller spread. This needs no
-    integral, where G needs two.
-    """
-    side, (sigma,) = (1 if selected else -1), map(np.asarray, rows.extras)
-    alpha, log_chance = np.asarray(rows.alpha), log_ndtr(side * np.asarray(rows.tau))
-    error = -side * ndtri_exp(log_chance - rng.exponential(size=rows.shape))
-    rest = sigma / np.hypot(1, alpha)
-    return replace(rows, eta=rows.eta + alpha * rest * error, extras=[rest])
-
-
 def draw_given(rows: Rows, selected: bool, rng: np.random.Generator) -> np.ndarray:
     """One float for each row, from f·G/π or from f·(1 − G)/(1 − π); NaN where that is undefined.
 
@@ -128,8 +113,9 @@ def draw_given(rows: Rows, selected: bool, rng: np.random.Generator) -> np.ndarr
         if rows.recipe.family.support == "binary":
             zero, one = (log_joint(rows, np.array(y), selected) for y in (0.0, 1.0))
             return np.heaviside(one - zero - rng.logistic(size=len(one)), 0.0).reshape(shape)
-        if isinstance(rows.recipe.mechanism, LatentNormal):
-            return draw_response(_given_selection_error(rows, selected, rng), rng).reshape(shape)
+        case = Case(rows.law, rows.recipe.dependence, rows.tau, rows.alpha)
+        if (direct := rows.recipe.mechanism._draw_given(case, selected, rng)) is not None:
+            return direct.astype(float).reshape(shape)
         result = np.full(rows.shape, np.nan)
         pending, slow = np.arange(len(result)), []
         for turn, size in enumerate(_BATCHES):

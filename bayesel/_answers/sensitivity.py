@@ -16,10 +16,8 @@ from bayesel._answers.quantities import (
     unbounded_mean,
 )
 from bayesel._errors import SpecificationError, warn
-from bayesel._inference.covariance import design_effect
 from bayesel._inference.fit import ModeFit
-from bayesel._inference.maxima import level_set
-from bayesel._inference.mode import Mode, _parameter_doubts, point_at, survey
+from bayesel._inference.mode import alpha_range, find_mode, judge, point_at
 from bayesel._inference.objective import Objective
 from bayesel._inference.ridge import EXACT, Ridge
 from bayesel._ingredients.recipe import Recipe
@@ -30,21 +28,7 @@ _USUAL, _FURTHEST = 1.5, 3.0
 
 def fit_at(ridge: Ridge, alpha: float) -> ModeFit:
     """The fit with alpha held, from the points already on the ridge."""
-    objective, point = ridge.objective, point_at(ridge, alpha, EXACT)
-    likelihood, solution = objective.likelihood, point.solution
-    held, adrift, _ = _parameter_doubts(objective, point)
-    mode = Mode(
-        values=likelihood.to_values(point.z).tolist(),
-        loglik=likelihood.weight_unit * likelihood(point.z).value,
-        height=likelihood.weight_unit * point.value,
-        converged=bool(solution.solved and solution.concave),
-        place="fixed",
-        held=[*held, objective.alpha],
-        adrift=adrift,
-        maxima=[],
-        messages=[],
-    )
-    return ModeFit(objective, mode, ridge)
+    return ModeFit(ridge.objective, judge(ridge, point_at(ridge, alpha, EXACT), "fixed", []), ridge)
 
 
 def _default_alphas(ridge: Ridge, interval: tuple[float, float]) -> np.ndarray:
@@ -74,11 +58,8 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
         alphas = [parameters.checked_alpha(alpha) for alpha in np.ravel(alphas)]
         if not alphas:
             raise SpecificationError("alphas is empty. Give at least one value, or leave it out.")
-    ridge, peaks = survey(objective)
-    top = peaks[0].point
-    held = _parameter_doubts(objective, top)[0] + [objective.alpha] * (peaks[0].place != "interior")
-    drop = chdtri(1, 1 - level) / 2 * design_effect(objective, top.z, held)
-    interval = level_set(ridge, top.value - drop)[:2]
+    mode, ridge = find_mode(objective, None)
+    interval = alpha_range(ridge, mode, chdtri(1, 1 - level) / 2)[:2]
     grid = np.asarray(_default_alphas(ridge, interval) if alphas is None else alphas).tolist()
 
     mean = Quantity(recipe, "mean")

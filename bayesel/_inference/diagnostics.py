@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bayesel._errors import SpecificationError
+from bayesel._inference.doubts import at_infinity, describe_alpha
 from bayesel._inference.marginal import Marginal
 from bayesel._inference.maxima import Peak
-from bayesel._inference.mode import describe_alpha
 from bayesel._inference.objective import Objective
 from bayesel._inference.ridge import Point, Ridge
 from bayesel._inference.scan import IRRELEVANT
@@ -18,10 +18,9 @@ _IMPROPER = "so the posterior is improper. Leave the default priors in place, or
 
 def refuse_improper(objective: Objective, point: Point, place: str) -> None:
     """A mode at infinity can only be that of a flat prior."""
-    where = describe_alpha(objective, point.alpha, place)
     owners = [objective.walls.owners[i] for i in point.solution.touching]
     endless = any(side == "upper" and math.isinf(objective.upper[i]) for i, side in owners)
-    if "inf" in where or place == "flat":
+    if at_infinity(objective, place) or place == "flat":
         raise SpecificationError(
             f"The likelihood levels off in alpha under a flat prior, {_IMPROPER}"
         )
@@ -33,11 +32,11 @@ def alpha_doubts(ridge: Ridge, peaks: list[Peak]) -> list[str]:
     """Say so where the prior, and not the data, bounds alpha."""
     objective, top = ridge.objective, peaks[0].point.value
     doubts = [
-        f"The likelihood levels off only {top - peak.point.value:.1f} below its maximum as {where}, "
-        f"{_IMPROPER} These draws describe the main mode at best."
+        f"The likelihood levels off only {top - peak.point.value:.1f} below its maximum as "
+        f"{describe_alpha(objective, peak.point.alpha, peak.place)}, {_IMPROPER} These draws "
+        "describe the main mode at best."
         for peak in peaks
-        if "inf" in (where := describe_alpha(objective, peak.point.alpha, peak.place))
-        and peak.point.value > top - IRRELEVANT
+        if at_infinity(objective, peak.place) and peak.point.value > top - IRRELEVANT
     ]
     if not objective.priors.is_default[objective.alpha]:
         return doubts

@@ -14,7 +14,8 @@ from scipy.special import chdtrc, chdtri, ndtri
 
 from bayesel._errors import SpecificationError, warn
 from bayesel._inference import covariance
-from bayesel._inference.mode import Mode, alpha_range, describe_alpha, point_at, survey
+from bayesel._inference.doubts import describe_alpha
+from bayesel._inference.mode import Mode, alpha_range, point_at, survey
 from bayesel._inference.objective import Objective
 from bayesel._inference.profile import Profile, default_alphas, profile_frame
 from bayesel._inference.report import (

@@ -113,7 +113,7 @@ class Likelihood:
         spread[seen] = w * (target - offset)
         beta = spread @ X / (w.sum() * self.unit**2)
         gamma = (self.weights * (2.0 * self.sample.selected - 1 - shift)) @ W / self.weights.sum()
-        return np.r_[beta, gamma, 0.0, np.log([*map(self.typical.get, self._extras)])]
+        return np.r_[beta, gamma, 0.0, np.log([self.typical[name] for name in self._extras])]
 
     @property
     def _extras(self) -> tuple[str, ...]:

@@ -1,25 +1,20 @@
-"""Find the mode, judge it, and say what is doubtful about it."""
+"""Find the mode and judge it."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
-from bayesel._data import find_separation, has_exclusion
+from bayesel._data import find_separation
 from bayesel._errors import DataError, SpecificationError
+from bayesel._inference import doubts
 from bayesel._inference.covariance import design_effect
 from bayesel._inference.maxima import Peak, find_peaks, level_set
 from bayesel._inference.objective import Objective
 from bayesel._inference.ridge import EXACT, Point, Ridge
-from bayesel._inference.scan import IRRELEVANT, scan, start_ridge
-from bayesel._ingredients.dependence import correlation
+from bayesel._inference.scan import scan, start_ridge
 from bayesel._progress import status
-
-# A second maximum within this of the first is a rival.
-_RIVAL = 8.0
 
 
 @dataclass(frozen=True)
@@ -81,162 +76,31 @@ def point_at(ridge: Ridge, alpha: float, tolerance: float) -> Point:
     return point
 
 
-def describe_alpha(objective: Objective, alpha: float, place: str = "interior") -> str:
-    has_rho = objective.likelihood.recipe.has_rho
-    end = {"lower": objective.lower, "upper": objective.upper}.get(place)
-    if end is not None and math.isinf(end[objective.alpha]):
-        sign = "-" if place == "lower" else "+"
-        return f"alpha -> {sign}inf" + (f" (rho -> {sign}1)" if has_rho else "")
-    return f"alpha = {alpha:.4g}" + (f" (rho = {correlation(alpha):.3f})" if has_rho else "")
-
-
-def exclusion_doubt(objective: Objective) -> list[str]:
-    if has_exclusion(objective.likelihood.sample):
-        return []
-    return [
-        "No covariate is in the selection equation alone (there is no exclusion restriction), so "
-        "alpha rests on the functional form. Add one that moves selection but not the outcome, or "
-        "report sensitivity() over assumed values of alpha."
-    ]
-
-
-def _profile_doubts(ridge: Ridge, peaks: list[Peak], mode_held: list[int]) -> list[str]:
-    objective, best = ridge.objective, peaks[0]
-    likelihood, top = objective.likelihood, best.point.value
-    what = "likelihood" if objective.priors.is_flat else "posterior density"
-    unit = likelihood.weight_unit
-    where = describe_alpha(objective, best.point.alpha, best.place)
-    cut = top - chdtri(1, 0.05) / 2 * design_effect(objective, best.point.z, mode_held)
-    ends = [ridge.points[0], ridge.points[-1]]
-    is_open = [p.value >= cut and p.alpha != e for p, e in zip(ends, ridge.ends, strict=True)]
-    doubts = []
-    if "inf" in where:
-        doubts.append(
-            f"The maximum is at the edge: the {what} keeps rising as {where}, to about "
-            f"{unit * top:.2f}. alpha has no finite estimate and no standard error; the other "
-            f"estimates are those at alpha = {best.point.alpha:.3g}. Report alpha_interval(), "
-            "which is open at that end, and try another family or mechanism."
-        )
-    elif best.place in ("lower", "upper"):
-        doubts.append(
-            f"The maximum is at the edge, on the boundary {where}, where the {what} has the height "
-            f"{unit * top:.2f}. alpha has no standard error, and its interval is one-sided. A "
-            "mechanism such as cloglog, or a wider prior, lets alpha go further."
-        )
-    if all(point.value >= cut for point in ends) and any(is_open):
-        doubts.append(
-            f"alpha is not identified: the profile is flat, and falls by only "
-            f"{unit * (top - min(p.value for p in ends)):.2f} towards the ends of its range, so "
-            "the interval is open. Add a covariate that moves selection alone, or report "
-            "sensitivity() over assumed values of alpha."
-        )
-    else:
-        for point, opened, place in zip(ends, is_open, ("lower", "upper"), strict=True):
-            if opened and place != best.place:
-                doubts.append(
-                    f"The interval for alpha is open {'below' if place == 'lower' else 'above'}: "
-                    f"from {unit * top:.2f} at {where}, the profile falls by only "
-                    f"{unit * (top - point.value):.2f} as {describe_alpha(objective, 0, place)}. "
-                    "The maximum is near the edge, and a standard error misleads: report "
-                    "alpha_interval()."
-                )
-    # The maximum uphill from alpha = 0 is the one that a local optimiser reports.
-    origin = min(ridge.points, key=lambda point: abs(point.alpha))
-    uphill = [p for p in peaks if (p.point.alpha - origin.alpha) * origin.slope >= 0]
-    local = min(uphill or [best], key=lambda peak: abs(peak.point.alpha))
-    if any(peak is local or peak.point.value > top - _RIVAL for peak in peaks[1:]):
-        listed = "; ".join(
-            f"{unit * p.point.value:.2f} at {describe_alpha(objective, p.point.alpha, p.place)}"
-            for p in peaks
-        )
-        doubts.append(
-            f"The {what} has several maxima: {listed}. This fit is the highest; other software may "
-            "report a lower local maximum. Look at profile().plot()."
-        )
-    for point in ridge.stalled:
-        if abs(ridge.s(point.alpha)) < 5 and point.value > top - IRRELEVANT:
-            doubts.append(
-                f"The search could not follow the profile beyond alpha = {point.alpha:.3g}, so a "
-                "higher maximum may lie there. Simplify the model, or use priors."
-            )
-    return doubts
-
-
-def _drifting(objective: Objective, direction: np.ndarray) -> list[int]:
-    """The parameters that take a real part in a move along this direction of z."""
-    basis = objective.likelihood.basis
-    share = np.abs(basis @ direction) / np.linalg.norm(basis, axis=1)
-    share[objective.alpha] = 0
-    return np.flatnonzero(share > 0.05 * max(share.max(), 0.5)).tolist()
-
-
-def _parameter_doubts(objective: Objective, point: Point) -> tuple[list[int], list[int], list[str]]:
-    """The parameters at an end, those adrift, and what to say of them."""
-    solution, labels = point.solution, objective.parameters.labels
-    family = objective.likelihood.recipe.family
-    height = objective.likelihood.weight_unit * point.value
-    ends = dict(objective.walls.owners[i] for i in solution.touching)
-    # Towards a limit that is never reached, Newton's steps stay long as the gains vanish.
-    soft = solution.axes[:, solution.stiffness < 1e-5]
-    drift = [_drifting(objective, axis) for axis in soft.T]
-    adrift = sorted({i for found in drift for i in found})
-    for i in [i for i in adrift if objective.is_log[i]]:
-        distance = point.z[i] - objective.likelihood.guess[i]
-        if abs(distance) > 5:
-            ends[i] = "upper" if distance > 0 else "lower"
-            adrift.remove(i)
-    doubts = []
-    for i, side in ends.items():
-        end = (objective.upper if side == "upper" else objective.lower)[i]
-        if math.isinf(end):
-            doubts.append(
-                f"The maximum is at the edge: the likelihood keeps rising as {labels[i]} -> "
-                f"{'inf' if side == 'upper' else '0'}, to about {height:.2f}, so {labels[i]} has "
-                f"no standard error. {family._limits.get((labels[i], side), '')}".strip()
-            )
-        else:
-            doubts.append(
-                f"The maximum is at the edge: {labels[i]} is at the {side} end of its prior, and "
-                "has no standard error. Widen the prior, or use sample()."
-            )
-    if adrift:
-        doubts.append(
-            f"The data do not determine {', '.join(labels[i] for i in adrift)}: the likelihood is "
-            f"level, at about {height:.2f}, along a combination of them, as under separation. "
-            "Their values are not estimates and have no standard errors. Simplify the model, or "
-            "use priors."
-        )
-    return sorted(ends), adrift, doubts
-
-
-def find_mode(objective: Objective, alpha: float | None) -> tuple[Mode, Ridge]:
-    ridge, peaks = survey(objective)
-    likelihood, a = objective.likelihood, objective.alpha
-    point, place = peaks[0].point, peaks[0].place
-    if alpha is not None:
-        point, place = point_at(ridge, alpha, EXACT), "fixed"
-    held, adrift, doubts = _parameter_doubts(objective, point)
+def judge(ridge: Ridge, point: Point, place: str, peaks: list[Peak]) -> Mode:
+    """The mode at a point of the profile: its highest peak, or the one at a fixed alpha."""
+    objective = ridge.objective
+    likelihood, a, solution = objective.likelihood, objective.alpha, point.solution
+    held, adrift, messages = doubts.parameter_doubts(objective, point)
     held += [] if place == "interior" else [a]
-    at_infinity = "inf" in describe_alpha(objective, point.alpha, place)
-    if at_infinity:
-        # Whatever grows in step with alpha has no finite estimate either.
-        adrift = sorted({*adrift, *_drifting(objective, point.alpha * point.tangent)})
+    if place == "flat" or doubts.at_infinity(objective, place):
+        # Whatever moves in step with alpha has no estimate either.
+        reach = 10 / ridge.scale if place == "flat" else point.alpha
+        adrift = sorted({*adrift, *doubts.drifting(objective, reach * point.tangent)})
+    if place != "fixed":
+        messages[:0] = doubts.exclusion_doubt(objective) + doubts.profile_doubts(ridge, peaks, held)
 
-    solution = point.solution
     verified = solution.solved and solution.concave and solution.gain < 1e-7
     if place == "interior":
         verified = verified and point.slope**2 < -2e-7 * point.curvature
-    if alpha is None:
-        doubts = exclusion_doubt(objective) + _profile_doubts(ridge, peaks, held) + doubts
     regular = place in ("interior", "fixed") and not adrift and set(held) <= {a}
     if regular and not verified:
-        doubts.append(
+        messages.append(
             "The fit did not converge: at the highest point found, the gradient is not zero or "
             "the Hessian is not negative definite. Look at profile().plot(), simplify the model, "
             "or use smooth priors."
         )
     unit = likelihood.weight_unit
-    mode = Mode(
+    return Mode(
         values=likelihood.to_values(point.z).tolist(),
         loglik=unit * likelihood(point.z).value,
         height=unit * point.value,
@@ -245,9 +109,15 @@ def find_mode(objective: Objective, alpha: float | None) -> tuple[Mode, Ridge]:
         held=held,
         adrift=adrift,
         maxima=[(p.point.alpha, unit * p.point.value, p.place) for p in peaks],
-        messages=doubts,
+        messages=messages,
     )
-    return mode, ridge
+
+
+def find_mode(objective: Objective, alpha: float | None) -> tuple[Mode, Ridge]:
+    ridge, peaks = survey(objective)
+    if alpha is None:
+        return judge(ridge, peaks[0].point, peaks[0].place, peaks), ridge
+    return judge(ridge, point_at(ridge, alpha, EXACT), "fixed", peaks), ridge
 
 
 def alpha_range(ridge: Ridge, mode: Mode, drop: float) -> tuple[float, float, bool]:

@@ -62,7 +62,7 @@ def is_finite(local: Local) -> bool:
 
 def _model(z: np.ndarray, local: Local, free: np.ndarray, walls: Walls) -> Solution:
     """Curvature of the wrong sign is mirrored, so that the step always climbs."""
-    near = np.flatnonzero(walls.slack(z) < 1e-9) if walls.owners else []
+    near: list[int] = np.flatnonzero(walls.slack(z) < 1e-9).tolist() if walls.owners else []
     touching: list[int] = []
     while True:
         space = free

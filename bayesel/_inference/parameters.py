@@ -73,7 +73,7 @@ class Parameters:
         return f"Unknown parameter {label!r}.{hint} The parameters are: {', '.join(self.labels)}."
 
     def vector(self, params: Mapping[str, float] | pd.Series) -> np.ndarray:
-        """Checked values from labels. `rho` stands in for a missing `alpha`, and is else ignored."""
+        """Checked values from labels. `rho` is ignored, unless it stands in for `alpha`."""
         if not hasattr(params, "items"):
             raise SpecificationError(f"params must map these labels to values: {self.labels}.")
         given: dict[Any, Any] = dict(params.items())

@@ -174,6 +174,7 @@ def build_priors(given: Mapping[int, Prior], likelihood: Likelihood, baseline: B
     for i in range(a + 1, size):
         if is_default[i]:
             centre = math.log(likelihood.typical[parameters.labels[i]])
-            matrix[i, i], shift[i] = 1 / LOG_SD, centre / LOG_SD
-            texts[i] = f"LogNormal(mu={centre:.3g}, sigma={LOG_SD:g})"
+            sd = likelihood.recipe.family._log_sds.get(parameters.labels[i], LOG_SD)
+            matrix[i, i], shift[i] = 1 / sd, centre / sd
+            texts[i] = f"LogNormal(mu={centre:.3g}, sigma={sd:g})"
     return Priors(dict(given), is_default, matrix, shift, tuple(texts[i] for i in range(size)))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesel._errors import warn
 from bayesel._inference.mode import Mode, alpha_range, point_at
+from bayesel._inference.report import literal_html
 from bayesel._inference.ridge import CLOSE, Ridge
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Profile:
         return repr(self._frame)
 
     def _repr_html_(self) -> str:
-        return self._frame.to_html(max_rows=12)
+        return literal_html(self._frame.to_html(max_rows=12))
 
 
 def default_alphas(ridge: Ridge, mode: Mode) -> np.ndarray:

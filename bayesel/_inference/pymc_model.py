@@ -16,6 +16,15 @@ from bayesel._inference.user_priors import distribution, log_densities
 from bayesel._ingredients.dependence import correlation
 
 
+class _VectorInterval(Interval):
+    """Each entry's own interval, for a vector that has one joint density."""
+
+    ndim_supp = 1
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return super().log_jac_det(value, *inputs).sum(axis=-1)
+
+
 def _scalar(objective: Objective, name: str, i: int) -> Any:
     priors = objective.priors
     if i in priors.given:
@@ -77,7 +86,7 @@ def _block(objective: Objective, name: str, block: slice, alpha: Any) -> Any:
         support_point=middle,
         signature="(),(n)->(n)",
         class_name="CoefficientPrior",
-        default_transform=Interval(bounds_fn=lambda *_: (lower, upper)) if bounded else None,
+        default_transform=_VectorInterval(bounds_fn=lambda *_: (lower, upper)) if bounded else None,
         dims=dims,
     )
 
@@ -95,24 +104,29 @@ def _priors(objective: Objective) -> dict[str, Any]:
 
 def build_pymc_model(objective: Objective) -> pm.Model:
     likelihood = objective.likelihood
-    recipe, y = likelihood.recipe, likelihood.sample.y
+    recipe, sample, y = likelihood.recipe, likelihood.sample, likelihood.sample.y
     with pm.Model(coords=objective.parameters.coords, model=None) as model:
         beta, gamma, alpha, *extras = _priors(objective).values()
         if recipe.has_rho:
             pm.Deterministic("rho", correlation(alpha))
         eta, tau, trials = row_inputs(likelihood, beta, gamma)
-        theta = pt.concatenate([beta, gamma, alpha[None], *(pt.log(x)[None] for x in extras)])
+        # JAX needs the static lengths to split the gradient.
+        blocks = [
+            pt.specify_shape(x, len(terms))
+            for x, terms in ((beta, sample.outcome_terms), (gamma, sample.selection_terms))
+        ]
+        theta = pt.concatenate([*blocks, alpha[None], *(pt.log(x)[None] for x in extras)])
+        row = recipe.row(eta, extras, trials)
+        # PyMC need not know the moments of a user's family.
+        own_moments = type(recipe.family).__name__ in recipe.custom and not recipe.is_copula
         parts = Parts(
-            recipe.family.distribution(row := recipe.row(eta, extras, trials)),
+            recipe.family.distribution(row),
             tau,
             alpha,
             recipe.mechanism,
             recipe.dependence,
-            *(
-                (row.mean, row.sd)
-                if type(recipe.family).__name__ in recipe.custom
-                else (None, None)
-            ),
+            mean=row.mean if own_moments else None,
+            sd=row.sd if own_moments else None,
             carried=(pt.dot(likelihood.inverse_basis, theta),),
             context=likelihood,
         )

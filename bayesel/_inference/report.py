@@ -36,6 +36,12 @@ def _cell(value: object, column: str) -> str:
     return f"{value:.2f}" if column == "z" else f"{value:.4g}"
 
 
+def literal_html(markup: str) -> str:
+    """Notebooks read a pair of dollar signs as mathematics, unless they are told not to."""
+    parted = markup.replace("$", "<span>$</span>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{parted}</div>'
+
+
 def describe_rows(likelihood: Likelihood) -> str:
     sample = likelihood.sample
     text = f"{len(sample.y):,} rows, {sample.selected.sum():,} selected"
@@ -89,23 +95,19 @@ class Report:
         return "\n".join(lines)
 
     def html(self) -> str:
-        def plain(text: str) -> str:
-            # Notebooks read a pair of dollar signs as mathematics, unless a tag parts them.
-            return html.escape(text).replace("$", "<span>$</span>")
-
         left = ' style="text-align:left"'
-        parts = [f"<p><strong>{plain(self.title)}</strong><br>"]
-        parts += ["<br>".join(map(plain, self.facts)), "</p><table>"]
+        parts = [f"<p><strong>{html.escape(self.title)}</strong><br>"]
+        parts += ["<br>".join(map(html.escape, self.facts)), "</p><table>"]
         for title, (head, *rows) in self._cells().items():
-            parts.append(f'<tr><th colspan="{len(head)}"{left}>{plain(title)}</th></tr>')
+            parts.append(f'<tr><th colspan="{len(head)}"{left}>{html.escape(title)}</th></tr>')
             style = "" if len(head) > 2 else left
-            parts += ["<tr>", *(f"<th{style}>{plain(name)}</th>" for name in head), "</tr>"]
+            parts += ["<tr>", *(f"<th{style}>{html.escape(name)}</th>" for name in head), "</tr>"]
             for label, *row in rows:
-                parts += [f"<tr><td{left}>{plain(label)}</td>"]
-                parts += [*(f"<td{style}>{plain(cell)}</td>" for cell in row), "</tr>"]
-        parts += ["</table>", *(f"<p>{plain(note)}</p>" for note in self.notes)]
-        parts += [f"<p><strong>Warning:</strong> {plain(text)}</p>" for text in self.warnings]
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+                parts += [f"<tr><td{left}>{html.escape(label)}</td>"]
+                parts += [*(f"<td{style}>{html.escape(cell)}</td>" for cell in row), "</tr>"]
+        parts += ["</table>", *(f"<p>{html.escape(note)}</p>" for note in self.notes)]
+        parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings]
+        return literal_html("".join(parts))
 
 
 class Reported:

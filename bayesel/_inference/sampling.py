@@ -12,8 +12,9 @@ import xarray as xr
 from bayesel._errors import SpecificationError, warn
 from bayesel._inference import diagnostics
 from bayesel._inference.density import Density
+from bayesel._inference.doubts import exclusion_doubt
 from bayesel._inference.marginal import approximate_marginal
-from bayesel._inference.mode import exclusion_doubt, point_at, survey
+from bayesel._inference.mode import point_at, survey
 from bayesel._inference.objective import Objective
 from bayesel._inference.whitening import whiten_along, whiten_at
 from bayesel._progress import status
@@ -27,7 +28,7 @@ _DIRECT = {
 
 
 def _start(density: Density, rng: np.random.Generator) -> np.ndarray:
-    """Up to two standard deviations from the mode in each direction, where the density is finite."""
+    """Up to two standard deviations from the centre each way, where the density is not tiny."""
     u = rng.uniform(-2, 2, density.size)
     centre = density(0 * u)[0]
     for _ in range(20):

@@ -142,3 +142,8 @@ def scan(ridge: Ridge, report: Callable[[str], None]) -> None:
         _extend(ridge, direction, report)
     _mend_branches(ridge)
     _fill_peaks(ridge)
+    # Rough heights could not tell a flat top from a sloping one.
+    near = [point for point in ridge.points if point.value > ridge.top.value - 0.02]
+    for point in near if len(near) > 2 else []:
+        if point.solution.gain > 1e-6:
+            ridge.at(point.alpha, 1e-7)

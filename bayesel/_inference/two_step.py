@@ -10,8 +10,9 @@ from scipy.special import log_ndtr
 
 from bayesel._errors import DataError, SpecificationError
 from bayesel._inference.covariance import inverse_information
+from bayesel._inference.doubts import exclusion_doubt
 from bayesel._inference.likelihood import Likelihood
-from bayesel._inference.mode import exclusion_doubt, refuse_separation
+from bayesel._inference.mode import refuse_separation
 from bayesel._inference.objective import Objective
 from bayesel._inference.report import Report, Reported, by_equation, describe_rows, wald_table
 from bayesel._inference.scan import start_ridge

@@ -6,12 +6,14 @@ In each, rho = alpha / sqrt(1 + alpha^2) is that correlation, and pi is a functi
 import math
 from typing import Any
 
+from scipy.special import ndtri_exp
+
 from bayesel import ops
 from bayesel._ingredients import maths
 from bayesel._ingredients.dependence import Dependence, Standardized, correlation, latent_index
 from bayesel._ingredients.families.poisson_lognormal import PoissonLognormal
 from bayesel._ingredients.families.student_t import StudentT
-from bayesel._ingredients.family import Family
+from bayesel._ingredients.family import Family, Row
 from bayesel._ingredients.mechanism import Case, Mechanism, Probit
 
 
@@ -130,3 +132,12 @@ class LatentNormal(Copula):
         row: Any = case.law
         tilted = _sign(selected) * (case.tau + correlation(case.alpha) * row.sigma)
         return row.mean * ops.exp(ops.log_ndtr(tilted) - self._log_probability(case, selected))
+
+    def _draw_given(self, case: Case, selected: bool, rng: Any) -> Any:
+        """Given the selection error, the other stays normal, with a shift and a smaller spread."""
+        row: Any = case.law
+        log_chance = self._log_probability(case, selected)
+        error = -_sign(selected) * ndtri_exp(log_chance - rng.exponential(size=row.eta.shape))
+        rest = row.sigma / ops.sqrt(1 + case.alpha**2)
+        given = Row(row.family, row.link, row.eta + case.alpha * rest * error, {"sigma": rest})
+        return row.family.random(rng, given)

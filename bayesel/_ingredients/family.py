@@ -48,6 +48,8 @@ class Family(ABC):
     _mechanism: str = "probit"
     # What the model becomes as a parameter goes to an end of its range.
     _limits: Mapping[tuple[str, str], str] = {}
+    # The default prior's sd for the logarithm of a parameter, where the usual one is too wide.
+    _log_sds: Mapping[str, float] = {}
 
     @abstractmethod
     def log_density(self, y: Any, row: Any) -> Any:
@@ -75,7 +77,7 @@ class Family(ABC):
         return pm.draw(self.distribution(row), random_seed=rng, mode="FAST_COMPILE")
 
     def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-        """A plausible value of each further parameter: the search's start and the prior's median."""
+        """A plausible value of each further parameter, to start from and to centre its prior."""
         return dict.fromkeys(self.parameters, 1.0)
 
     def _ratio(self, k: Any, row: Any) -> Any:

@@ -66,6 +66,10 @@ class Mechanism:
         """E(Y | side), or None where it has no closed form."""
         return None
 
+    def _draw_given(self, case: Case, selected: bool, rng: Any) -> Any:
+        """Draws of Y given the side, on arrays, or None where there is no direct way."""
+        return None
+
     def _objection(self, signed: bool, dependence: Dependence, family: Family | None) -> str | None:
         """Why this combination has no meaning, if it has none."""
         if signed and isinstance(dependence, Relative):

@@ -100,7 +100,7 @@ def _dot(typing: Any, left: Any, right: Any) -> Any:
         columns = [
             _vectors(context, builder, *pair) for pair in zip(signature.args, args, strict=True)
         ]
-        sums = []
+        sums: list[Any] = []
         for i, pair in enumerate(zip(*columns, strict=True)):
             term = builder.fmul(*(builder.load(x, align=8) for x in pair), flags=["contract"])
             sums.append(term if i < 4 else builder.fadd(sums[-4], term, flags=["contract"]))

@@ -145,7 +145,9 @@ def _march(
         here, sign = place.get(), heading.get()
         room = (sign > 0).pick(f.upper - here, here - f.lower)
         if integers:
-            fits = special.log((room + 1) / rules.NODES) / math.log(2) - 0.5 - 1e-9
+            # Panels shrink towards 0, where a derivative can be rough though the value is not.
+            longest = (room + 1).at_most(sign.at_least(0.6) * (here + 1))
+            fits = special.log(longest / rules.NODES) / math.log(2) - 0.5 - 1e-9
             level = size.get().at_most(fits.at_most(rules.LEVELS - 1).rounded()).at_least(0)
             table = rules.integer_rules()
             width = program.look_up(table.nodes, level * rules.NODES + (rules.NODES - 1))

@@ -69,6 +69,7 @@ class Jet:
     def __mul__(self, other: Jet | float) -> Jet:
         if not isinstance(other, Jet):
             return Jet.of(self.program, 0) if other == 0 else self.scaled(float(other))
+        pairs: list[tuple[tuple[int, ...], Term]]
         pairs = [(key, term * other.value) for key, term in self.derivatives.items()]
         pairs += [(key, term * self.value) for key, term in other.derivatives.items()]
         for i, left in self._first():

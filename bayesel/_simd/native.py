@@ -86,7 +86,7 @@ def _write(path: Path, code: bytes) -> None:
 
 
 def load(source: str) -> Native:
-    """The function `kernel` of `source`. Its cache key is the source itself, so it is never stale."""
+    """The function `kernel` of `source`. The source is the cache's key, so it is never stale."""
     identity = repr((source, _host(), llvm.llvm_version_info))
     symbol = "bayesel_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _LOCK:

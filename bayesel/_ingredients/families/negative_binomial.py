@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._ingredients.family import Family
 from bayesel._ingredients.families.poisson import draw_counts
+from bayesel._ingredients.family import Family
 from bayesel._ingredients.maths import log_factorial, stirling_error
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._ingredients.family import Family
 from bayesel._ingredients.families.poisson import draw_counts
+from bayesel._ingredients.family import Family
 from bayesel._ingredients.maths import (
     Curve,
     constant,
@@ -22,6 +22,7 @@ class PoissonLognormal(Family):
     support = "count"
     parameters = ("sigma",)
     _mechanism = "latent_normal"
+    _log_sds = {"sigma": 0.8}
     _limits = {("sigma", "lower"): 'The counts are not overdispersed: use family="poisson".'}
 
     def log_mixture(self, y: Any, row: Any, log_weight: Curve) -> Any:

@@ -16,10 +16,14 @@ class StudentT(Family):
     parameters = ("sigma", "nu")
     _pivot = "location"
     _mechanism = "t_copula"
+    _log_sds = {"nu": 1.0}
     _limits = {("nu", "upper"): 'The tails are no heavier than normal: use family="normal".'}
 
     def log_density(self, y: Any, row: Any) -> Any:
         return log_t_density((y - row.mu) / row.sigma, row.nu) - ops.log(row.sigma)
+
+    def mean(self, row: Any) -> Any:
+        return ops.where(row.nu > 1, row.mu, np.nan)
 
     def variance(self, row: Any) -> Any:
         return ops.where(row.nu > 2, row.sigma**2 * row.nu / (row.nu - 2), np.nan)
