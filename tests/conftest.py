@@ -39,10 +39,12 @@ def dataset(data_folder):
     """`dataset(name)` gives a fresh copy of a public data set."""
     from bayesel import DataError, datasets
 
+    load = datasets.load
+
     @functools.cache
     def read(name):
         try:
-            return datasets.load(name)
+            return load(name)
         except DataError as error:
             _absent(str(error))
 

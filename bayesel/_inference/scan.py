@@ -36,8 +36,14 @@ def start_ridge(objective: Objective) -> Ridge:
 
 
 def _tolerance(ridge: Ridge, s: float) -> Callable[[float], float]:
-    """Precise near the top, and rough far below it."""
+    """Precise near the top, and rough far below it.
+
+    Far out, a climb along a narrow crest gains little at each step however much is left. A rough
+    result there could close an interval that is open.
+    """
     top = ridge.top.value
+    if abs(s) > 5 and ridge.points[-1 if s > 0 else 0].value > top - IRRELEVANT:
+        return lambda value: 1e-6
     floor = 1e-6 if abs(s) > 3 else 3e-3
     return lambda value: max(floor, 0.02 * (top - value - 5))
 
@@ -55,11 +61,12 @@ def _stride(ridge: Ridge, point: Point, before: Point) -> float:
     if s > 4 and drop > IRRELEVANT + 0.001 * likelihood.size + 10 * max(outward, 0):
         return 0.0
     slack = 2e-5 + 2e-3 * min(drop, 1.0)
-    if abs(outward) > slack or abs(point.value - before.value) > 10 * slack:
+    # Beyond s = 7 the slope is a small difference of large terms.
+    if (s < 7 and abs(outward) > slack) or abs(point.value - before.value) > 10 * slack:
         return 0.9
     # The profile is level. But unless t(y) is standardized, some rows can have a far smaller t
     # than the rest, and begin to matter only at a far larger alpha.
-    return 0.0 if s > 10 or isinstance(likelihood.recipe.dependence, Standardized) else 2.3
+    return 0.0 if s > 7 or isinstance(likelihood.recipe.dependence, Standardized) else 2.3
 
 
 def _extend(ridge: Ridge, direction: int, report: Callable[[str], None]) -> None:
