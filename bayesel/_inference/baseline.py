@@ -33,8 +33,14 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
         )
 
     nowhere = Walls(np.zeros((0, len(guess))), np.zeros(0), ())
-    found = maximise(penalised, guess, likelihood.parameters.alpha, nowhere, lambda value: 1e-7)
-    if found is None:
+    # With no slopes, a covariate that is far out cannot overflow.
+    beta, level = likelihood.parameters.beta, guess.copy()
+    level[beta] = likelihood.constant[beta] * (likelihood.constant[beta] @ guess[beta])
+    for start in (guess, level):
+        found = maximise(penalised, start, likelihood.parameters.alpha, nowhere, lambda value: 1e-7)
+        if found is not None:
+            break
+    else:
         raise DataError(
             "The likelihood is not finite even at the start, with no selection bias. Look for "
             "extreme values in the outcome and the offsets; with a family or mechanism of your "

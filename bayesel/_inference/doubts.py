@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from bayesel._data import has_exclusion
 from bayesel._inference.covariance import design_effect
+from bayesel._inference.likelihood import Likelihood
 from bayesel._inference.maxima import Peak
 from bayesel._inference.objective import Objective
 from bayesel._inference.ridge import Point, Ridge
@@ -37,6 +38,27 @@ def exclusion_doubt(objective: Objective) -> list[str]:
         "No covariate is in the selection equation alone (there is no exclusion restriction), so "
         "alpha rests on the functional form. Add one that moves selection but not the outcome, or "
         "report sensitivity() over assumed values of alpha."
+    ]
+
+
+def extreme_rows(likelihood: Likelihood, z: np.ndarray) -> list[str]:
+    """Unselected rows for which 1 - pi, or its second derivatives, cannot be trusted."""
+    recipe, sample = likelihood.recipe, likelihood.sample
+    if not recipe.needs_mean or recipe.link.name == "identity" or recipe.family.support == "binary":
+        return []
+    unseen = ~sample.selected & (likelihood.weights > 0)
+    law = likelihood.rows(likelihood.to_values(z)).take(unseen).law
+    with np.errstate(all="ignore"):
+        extreme = np.abs(law.log_mu) > 150
+        if recipe.discrete:
+            extreme |= (law.mean > 1e7) & ((law.mean > 1e10) | (law.mean / law.sd > 1e7**0.5))
+    if not extreme.any():
+        return []
+    return [
+        f"{extreme.sum():,} unselected rows have an extreme fitted mean (the first: "
+        f"{sample.index[unseen][extreme][:5].tolist()}), at which the likelihood loses its digits, "
+        "so the estimates and standard errors may be wrong. Look for a covariate that is far out "
+        "in those rows, and correct or transform it. For huge counts, use a continuous family."
     ]
 
 

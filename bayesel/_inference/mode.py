@@ -99,17 +99,18 @@ def judge(ridge: Ridge, point: Point, place: str, peaks: list[Peak]) -> Mode:
             "the Hessian is not negative definite. Look at profile().plot(), simplify the model, "
             "or use smooth priors."
         )
+    extreme = doubts.extreme_rows(likelihood, point.z)
     unit = likelihood.weight_unit
     return Mode(
         values=likelihood.to_values(point.z).tolist(),
         loglik=unit * likelihood(point.z).value,
         height=unit * point.value,
-        converged=bool(regular and verified),
+        converged=bool(regular and verified and not extreme),
         place=place,
         held=held,
         adrift=adrift,
         maxima=[(p.point.alpha, unit * p.point.value, p.place) for p in peaks],
-        messages=messages,
+        messages=extreme + messages,
     )
 
 

@@ -61,6 +61,9 @@ def default_alphas(ridge: Ridge, mode: Mode) -> np.ndarray:
             grid += list(np.linspace(min(grid) if s < min(grid) else max(grid), s, 9)[1:])
     alphas = [ridge.alpha(s) for s in grid]
     exact = [alpha for alpha, _, _ in mode.maxima if min(alphas) <= alpha <= max(alphas)]
+    # Beyond a point where the scan stalled, the likelihood may not exist.
+    for point in ridge.stalled:
+        alphas = [alpha for alpha in alphas if (alpha - point.alpha) * point.alpha <= 0]
     return np.unique(alphas + exact)
 
 

@@ -19,7 +19,9 @@ TAIL = 1e-11
 # A panel's two highest Legendre coefficients, relative to the total. Gauss-Lobatto is exact to
 # twice that degree, so its error is near the square; the integer rules are exact to that degree.
 INTERVAL_ERROR, INTEGER_ERROR = 1e-6, 1e-9
-_MOST_TERMS, _MOST_PANELS, _MOST_PROBES = 320, 600, 240
+_MOST_TERMS, _MOST_PANELS, _MOST_PROBES = 600, 600, 240
+# Beyond this count, rounding leaves nothing of a log probability.
+_LARGEST_COUNT = 1e12
 
 
 class _Integrand:
@@ -185,7 +187,8 @@ def _march(
         place.set(finished.pick(turn, accepted.pick(end + sign if integers else end, here)))
         size.set(finished.pick(first, resized))
     result = choose(usable, total.get().log() + Jet(shift), density + weight)
-    return choose(abs(heading.get()) > 0, math.nan, result)
+    failed = abs(heading.get()) > 0
+    return choose(failed | (peak > _LARGEST_COUNT) if integers else failed, math.nan, result)
 
 
 def log_integral(
@@ -218,7 +221,8 @@ def log_sum(
     like = (first_density + first_weight + ratio(Jet(f.lower))).exp()
     mass = JetCell((first_density + ratio(Jet(f.lower))).exp(), first_density.exp())
     total, k, before = JetCell(like), Cell(program, f.lower), Cell(program, 0)
-    short = (start.value.at_most(f.upper) - f.lower < 64) & (first_density > -600)
+    reach = (start + 10 * scale).value.at_most(f.upper) - f.lower
+    short = (reach < 400) & (first_density > -400)
     busy = Cell(program, short.pick(1, 0))
     with program.loop(_MOST_TERMS, lambda: busy.get() > 0):
         count = Jet(k.get())

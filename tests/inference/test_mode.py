@@ -290,3 +290,14 @@ def test_names_stay_text_in_html():
         assert "<b>x" not in shown._repr_html_()
         assert "&lt;b&gt;x&lt;/b&gt;" in shown._repr_html_()
         assert "$x_1$" not in shown._repr_html_()
+
+
+@pytest.mark.parametrize(("family", "far"), [("poisson", 500), ("gamma", -5000)])
+def test_an_unselected_row_that_is_far_out_is_named(family, far):
+    data = draw(family)
+    row = data.s.idxmin()
+    data.loc[row, "x"] = far
+    with pytest.warns(SelectionWarning) as caught:
+        fit = model_of(data, family, ("y ~ x", "s ~ w"), dependence="linear").fit_mle()
+    assert f"extreme fitted mean (the first: [{row}])" in str(caught[0].message)
+    assert not fit.converged
