@@ -99,8 +99,13 @@ def tanh(x: Any) -> Any:
 
 def logaddexp(a: Any, b: Any) -> Any:
     """log(exp(a) + exp(b))."""
-    larger, smaller = where(a < b, b, a), where(a < b, a, b)
-    return larger - log_sigmoid(larger - smaller)
+
+    def careful(a: Any, b: Any) -> Any:
+        larger, smaller = where(a < b, b, a), where(a < b, a, b)
+        return larger - log_sigmoid(larger - smaller)
+
+    quick = getattr(backend(a, b), "log_sum_exp", None)
+    return careful(a, b) if quick is None else quick(a, b, careful)
 
 
 def log1mexp(x: Any) -> Any:

@@ -12,9 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from bayesel._rows.products import combine, project
 from bayesel._simd.program import CHUNK, LANES
-
-_EIGHT = ir.VectorType(ir.DoubleType(), 8)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -85,45 +84,16 @@ def run_rows(address: int, columns: np.ndarray, rows: np.ndarray, out: np.ndarra
                 out[j, rows[first + i]] = outputs[j, i]
 
 
-def _vectors(context: Any, builder: Any, kind: Any, array: Any) -> list[Any]:
-    """Pointers to the CHUNK doubles of an array, eight at a time."""
-    data = context.make_array(kind)(context, builder, array).data
-    wide = builder.bitcast(data, _EIGHT.as_pointer())
-    return [builder.gep(wide, [ir.IntType(64)(i)]) for i in range(CHUNK // 8)]
-
-
-@intrinsic
-def _dot(typing: Any, left: Any, right: Any) -> Any:
-    """The inner product of two columns, on the widest vectors."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        columns = [
-            _vectors(context, builder, *pair) for pair in zip(signature.args, args, strict=True)
-        ]
-        sums: list[Any] = []
-        for i, pair in enumerate(zip(*columns, strict=True)):
-            term = builder.fmul(*(builder.load(x, align=8) for x in pair), flags=["contract"])
-            sums.append(term if i < 4 else builder.fadd(sums[-4], term, flags=["contract"]))
-        total = builder.fadd(builder.fadd(*sums[-4:-2]), builder.fadd(*sums[-2:]))
-        for half in (4, 2, 1):
-            order = ir.Constant(ir.VectorType(ir.IntType(32), 8), [i ^ half for i in range(8)])
-            total = builder.fadd(total, builder.shuffle_vector(total, total, order))
-        return builder.extract_element(total, ir.IntType(32)(0))
-
-    return types.float64(left, right), generate
-
-
 @_in_place
 def _fill_inputs(inputs: np.ndarray, tile: np.ndarray, layout: np.ndarray, z: np.ndarray) -> None:
     p, q, offset, selection_offset, trials, _ = layout
-    for side in range(2):
-        index, column = inputs[side], offset if side == 0 else selection_offset
-        for i in range(CHUNK):
-            index[i] = tile[column, i] if column >= 0 else 0.0
-        for j in range(side * p, p + side * q):
-            coefficient, covariate = z[j], tile[j]
+    combine(inputs[0], tile[:p], z[:p])
+    combine(inputs[1], tile[p : p + q], z[p:])
+    for target, column in ((0, offset), (1, selection_offset)):
+        if column >= 0:
+            index, shift = inputs[target], tile[column]
             for i in range(CHUNK):
-                index[i] += coefficient * covariate[i]
+                index[i] += shift[i]
     for target, column in ((len(inputs) - 2, trials), (len(inputs) - 1, p + q)):
         if column >= 0:
             copy, original = inputs[target], tile[column]
@@ -135,7 +105,7 @@ def _fill_inputs(inputs: np.ndarray, tile: np.ndarray, layout: np.ndarray, z: np
 def _add_outputs(
     result: np.ndarray,
     outputs: np.ndarray,
-    scratch: np.ndarray,
+    ones: np.ndarray,
     tile: np.ndarray,
     count: int,
     layout: np.ndarray,
@@ -144,28 +114,27 @@ def _add_outputs(
 ) -> None:
     """Add a tile's share to the value, the gradient and the Hessian's lower triangle."""
     p, q, weights = layout[0], layout[1], layout[5]
-    k, work, ones = size - p - q + 2, scratch[0], scratch[1]
+    first, k = p + q, size - p - q + 2
     for j in range(len(outputs)):
         for i in range(count, CHUNK):
             outputs[j, i] = 0.0
         if weights >= 0:
             for i in range(CHUNK):
                 outputs[j, i] *= tile[weights, i]
-    result[0] += _dot(outputs[0], ones)
-    for a in range(size):
+    project(result, outputs[:1], ones, None)
+    project(result[1:], tile[:p], outputs[1], None)
+    project(result[1 + p :], tile[p:first], outputs[2], None)
+    project(result[1 + first :], outputs[3 : 1 + k], ones, None)
+    for a in range(size if order == 2 else 0):
         # The kernel's input that z[a] moves, and by how much in each row.
-        slot = 0 if a < p else 1 if a < p + q else a - p - q + 2
+        slot = 0 if a < p else 1 if a < first else a - first + 2
         covariate = tile[a] if slot < 2 else ones
-        result[1 + a] += _dot(outputs[1 + slot], covariate)
-        for other in range(slot + 1 if order == 2 else 0):
-            second = outputs[1 + k + slot * (slot + 1) // 2 + other]
-            if other >= 2:
-                result[1 + size + a * size + p + q + other - 2] += _dot(second, ones)
-                continue
-            for i in range(CHUNK):
-                work[i] = second[i] * covariate[i]
-            for b in range(other * p, min(a + 1, p + other * q)):
-                result[1 + size + a * size + b] += _dot(work, tile[b])
+        row, second = result[1 + size + a * size :], outputs[1 + k + slot * (slot + 1) // 2 :]
+        project(row, tile[: min(a + 1, p)], second[0], covariate)
+        if slot > 0:
+            project(row[p:], tile[p : min(a + 1, first)], second[1], covariate)
+        if slot > 1:
+            project(row[first:], second[2 : slot + 1], ones, None)
 
 
 @compiled
@@ -187,10 +156,10 @@ def fold(
     k = size - first + 2
     inputs = aligned_zeros(k + 2)
     outputs = aligned_zeros(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
-    scratch = aligned_zeros(2)
+    ones = aligned_zeros(1)[0]
     result = np.zeros(1 + size + (size * size if order == 2 else 0))
     for i in range(CHUNK):
-        scratch[1, i] = 1.0
+        ones[i] = 1.0
         for j in range(2, k):
             inputs[j, i] = z[first + j - 2]
 
@@ -198,7 +167,7 @@ def fold(
         tile, count = tiles[t], abs(counts[t])
         _fill_inputs(inputs, tile, layout, z)
         call_kernel(selected if counts[t] > 0 else unselected, inputs, outputs, count)
-        _add_outputs(result, outputs, scratch, tile, count, layout, size, order)
+        _add_outputs(result, outputs, ones, tile, count, layout, size, order)
     for a in range(size if order == 2 else 0):
         for b in range(a):
             result[1 + size + b * size + a] = result[1 + size + a * size + b]

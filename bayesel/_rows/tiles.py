@@ -14,7 +14,7 @@ from bayesel._rows.threads import in_parallel
 from bayesel._simd.program import CHUNK
 
 # Tiles in one task. A smaller fit is not worth a hand-over between threads.
-_TASK = 64
+_TASK = 128
 
 
 class Local(NamedTuple):

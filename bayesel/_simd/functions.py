@@ -1,10 +1,11 @@
 """The primitives of `bayesel.ops`, on jets."""
 
 import math
+from collections.abc import Callable
 
 from bayesel._simd import special
 from bayesel._simd.integrals import log_integral, log_sum
-from bayesel._simd.jet import Jet, choose
+from bayesel._simd.jet import Jet, JetCell, choose
 from bayesel._simd.program import Cell
 
 __all__ = ["log_integral", "log_sum"]
@@ -49,8 +50,7 @@ def log_sigmoid(x: Jet) -> Jet:
     tail = special.log_positive(total) + (small - (total - 1)) * large
     slope = negative.pick(large, small * large)
     result = x.chain(x.value.at_most(0) - tail, slope, -(small * large * large))
-    result.known_exp = negative.pick(small * large, large)
-    return result
+    return result.as_log_probability(x.value.at_most(0), large, negative.pick(small * large, large))
 
 
 def log_ndtr(x: Jet) -> Jet:
@@ -67,8 +67,22 @@ def log_ndtr(x: Jet) -> Jet:
     # Far below zero, z + slope cancels; its series starts with -1 / z.
     curvature = (z < -1e4).pick(-1, -slope * (z + slope))
     result = x.chain(special.log_positive(factor) + rest, slope, curvature)
-    result.known_exp = negative.pick(tail, factor)
-    return result
+    base = negative.pick(log_density, 0)
+    return result.as_log_probability(base, factor, negative.pick(tail, factor))
+
+
+def log_sum_exp(a: Jet | float, b: Jet | float, careful: Callable[[Jet, Jet], Jet]) -> Jet:
+    """Add probabilities as they are, where both are at hand and their sum does not underflow."""
+    program = a.program if isinstance(a, Jet) else b.program  # type: ignore[union-attr]
+    a, b = Jet.of(program, a), Jet.of(program, b)
+    if not (a.parts and b.parts):
+        return careful(a, b)
+    total = a.exp() + b.exp()
+    quick = total.log()
+    result, tiny = JetCell(careful(a, b), quick), ~(total > 1e-100)
+    with program.if_any(tiny):
+        result.set(choose(tiny, careful(a, b), quick))
+    return result.get()
 
 
 def _stirling(x: Jet) -> Jet:

@@ -23,7 +23,9 @@ class Jet:
     """A vector of values with its derivatives in the row's parameters.
 
     `known_log` and `known_exp` hold the logarithm and the exponential of the value, where the
-    step that made it had them at hand. Code that ends up unused is dropped by the compiler.
+    step that made it had them at hand. A log probability can also have `parts` (a, b), with the
+    value a + log(b), so that a sum of two takes one logarithm. Code that ends up unused is
+    dropped by the compiler.
     """
 
     __array_ufunc__ = None
@@ -33,6 +35,12 @@ class Jet:
         self.derivatives = derivatives or {}
         self.known_log: Jet | None = None
         self.known_exp: Vector | None = None
+        self.parts: tuple[Vector, Vector] | None = None
+
+    def as_log_probability(self, base: Vector, factor: Vector, probability: Vector) -> Jet:
+        """This jet, with its value as base + log(factor), and as log(probability)."""
+        self.parts, self.known_exp = (base, factor), probability
+        return self
 
     @staticmethod
     def of(program: Program, x: Jet | float) -> Jet:
@@ -64,7 +72,11 @@ class Jet:
         if not isinstance(other, Jet):
             return self if other == 0 else Jet(self.value + float(other), self.derivatives)
         pairs = [*self.derivatives.items(), *other.derivatives.items()]
-        return Jet(self.value + other.value, _collect(pairs))
+        if not (self.parts and other.parts and self.known_exp and other.known_exp):
+            return Jet(self.value + other.value, _collect(pairs))
+        base, factor = self.parts[0] + other.parts[0], self.parts[1] * other.parts[1]
+        total = Jet(base + special.log_positive(factor), _collect(pairs))
+        return total.as_log_probability(base, factor, self.known_exp * other.known_exp)
 
     def __mul__(self, other: Jet | float) -> Jet:
         if not isinstance(other, Jet):
@@ -149,7 +161,11 @@ def choose(mask: Mask, yes: Jet | float, no: Jet | float) -> Jet:
     picked: Terms = {
         key: mask.pick(yes.derivatives.get(key, 0.0), no.derivatives.get(key, 0.0)) for key in keys
     }
-    return Jet(mask.pick(yes.value, no.value), picked)
+    result = Jet(mask.pick(yes.value, no.value), picked)
+    if yes.parts and no.parts and yes.known_exp and no.known_exp:
+        sides = zip((*yes.parts, yes.known_exp), (*no.parts, no.known_exp), strict=True)
+        result.as_log_probability(*(mask.pick(*pair) for pair in sides))
+    return result
 
 
 class JetCell:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 # Rows per vector. Wider than the hardware's, so that independent chains hide latency.
 LANES = 16
 # Rows per call. Inputs and outputs are arrays of shape (columns, CHUNK).
-CHUNK = 256
+CHUNK = 128
 
 REAL, WORD, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
 _DECLARATIONS = f"""
@@ -244,6 +244,6 @@ class Program:
         ]
         head = (
             "define void @kernel(ptr noalias %inputs, ptr noalias %outputs, i64 %rows) nounwind"
-            ' "prefer-vector-width"="512" "no-stack-arg-probe" {'
+            ' alignstack(64) "stackrealign" "prefer-vector-width"="512" "no-stack-arg-probe" {'
         )
         return "\n".join([_DECLARATIONS, *tables, head, *self.entry, *self.body, "ret void", "}"])
