@@ -108,8 +108,11 @@ def gradient():
     for name in EXAMPLES:
         model = builder(name)()
         point = workloads.pymc_point(model, CASES[name]["estimate"])
-        ours = 1e6 * gradient_seconds(model.pymc_model, point)
-        theirs = 1e6 * gradient_seconds(handwritten(name)())
+        sides = (model.pymc_model, point), (handwritten(name)(), None)
+        # In turns, so that both sides meet the machine's quiet moments.
+        ours, theirs = 1e6 * np.min(
+            [[gradient_seconds(*s) for s in sides] for _ in range(3)], axis=0
+        )
         line(f"{name}: log density with gradient", ours, theirs, "µs", theirs / ours, ">=", 8)
 
 
@@ -184,8 +187,10 @@ def gretl():
 def families():
     times = workloads.gradient_times(seconds)
     base = times["poisson", "probit"]
-    slowest = max((key for key in times if key[0] != "poisson_lognormal"), key=times.get)
-    for key in (slowest, max(times, key=times.get)):
+    older = [("student_t", "t_copula"), ("poisson_lognormal", "latent_normal")]
+    nested = [key for key in times if key[0] == "poisson_lognormal" and key not in older]
+    usual = [key for key in times if key not in older + nested]
+    for key in (max(usual, key=times.get), *older, max(nested, key=times.get)):
         measure = f"gradient of {key[0]} with {key[1]}, against poisson with probit"
         line(measure, 1e6 * times[key], 1e6 * base, "µs", times[key] / base, "<=", 10)
     table = (pd.Series(times) / base).unstack(sort=False).round(1)

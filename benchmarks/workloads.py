@@ -1,6 +1,7 @@
 """The simulated problems that `speed.py` times."""
 
 import contextlib
+import functools
 import resource
 import sys
 import time
@@ -74,7 +75,7 @@ def gradient_times(seconds, rows=10_000):
 
     The mean is near 3 (0.75 for a Bernoulli), and about 70% of the rows are selected.
     """
-    rng, times = np.random.default_rng(1), {}
+    rng, calls = np.random.default_rng(1), {}
     covariates = pd.DataFrame(rng.normal(size=(rows, 3)), columns=["x0", "x1", "w0"])
     formulas = "y ~ x0 + x1", "s ~ x1 + w0"
     for name, family in FAMILIES.items():
@@ -95,5 +96,9 @@ def gradient_times(seconds, rows=10_000):
                     *kernel_addresses(likelihood.recipe, 1),
                     *vars(likelihood.tiles).values(),
                 )
-                times[name, mechanism] = seconds(lambda a=arguments, z=z: fold(*a, z, 1), 15)
+                calls[name, mechanism] = functools.partial(fold, *arguments, z, 1)
+    # In turns, so that each meets the machine's quiet moments. One pass is enough for a slow one.
+    times = {key: seconds(call, 1) for key, call in calls.items()}
+    for _ in range(20):
+        times |= {key: min(t, seconds(calls[key], 2)) for key, t in times.items() if t < 0.02}
     return times

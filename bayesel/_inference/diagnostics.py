@@ -80,8 +80,8 @@ def convergence_doubts(idata: Any, names: list[str]) -> list[str]:
     stats = idata["sample_stats"].to_dataset()
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         doubts.append(
-            f"There were {count} divergences, so the draws may miss part of the posterior. Pass "
-            "target_accept=0.99, or use tighter priors."
+            f"There were {count} divergences, so the draws may miss part of the posterior. Pass a "
+            "higher target_accept, such as 0.999, or use tighter priors."
         )
     chains = posterior.sizes["chain"]
     if posterior.sizes["draw"] < 4:
@@ -95,8 +95,9 @@ def convergence_doubts(idata: Any, names: list[str]) -> list[str]:
         ess = worst(arviz_stats.ess(posterior), np.min)
     if not r_hat <= 1.01:
         doubts.append(
-            f"The chains have not converged: the largest R-hat is {r_hat:.3f}, over 1.01. Take "
-            "more draws, and look at fit_map().profile().plot() for a second mode."
+            f"The chains do not yet agree: the largest R-hat is {r_hat:.3f}, over 1.01. Take "
+            "more draws; if that does not help, look at fit_map().profile().plot() for a "
+            "second mode."
         )
     if not ess >= 100 * chains:
         doubts.append(

@@ -264,6 +264,10 @@ class ModeFit(Reported):
         heights = f"log-likelihood {self.loglik:.2f}"
         if flat and not self._has_sampling_weights:
             heights += f", AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        if not flat:
+            heights += f", log posterior {mode.height:.2f}"
+        if not self.converged:
+            heights += " (no verified interior maximum: see the warnings)"
         notes = [f"Standard errors are {self._kind(None, None)}, and intervals are 95%."]
         if mode.place == "fixed":
             notes.append(f"alpha is held fixed at {mode.values[a]:g}.")
@@ -276,10 +280,12 @@ class ModeFit(Reported):
             others = (
                 f"{h:.2f} at {describe_alpha(objective, x, p)}" for x, h, p in mode.maxima[1:]
             )
-            notes.append(f"Lower local maxima: {'; '.join(others)}.")
+            notes.append(
+                f"Lower local maxima{'' if flat else ' of the log posterior'}: {'; '.join(others)}."
+            )
         return Report(
             f"{'Maximum likelihood' if flat else 'Posterior mode'}: {likelihood.recipe}",
-            [describe_rows(likelihood), heights + ("" if self.converged else " (not converged)")],
+            [describe_rows(likelihood), heights],
             by_equation(likelihood, table),
             [*notes, *likelihood.sample.notes],
             mode.messages,

@@ -35,7 +35,8 @@ class Prior:
     def __init__(self, name: str, **arguments: Any) -> None:
         if not isinstance(name, str):
             raise SpecificationError('Name the distribution as text: Prior("Normal", mu=0, ...).')
-        self.name, self.arguments = name, {}
+        self.name = name
+        self.arguments: dict[str, Any] = {}
         for key, value in arguments.items():
             array = np.asarray(value)
             if array.dtype.kind not in "iuf" or array.ndim > 1 or np.isnan(array).any():
@@ -164,8 +165,8 @@ def build_priors(given: Mapping[int, Prior], likelihood: Likelihood, baseline: B
             mu = round(mu, 9) * centre + 0.0
             texts[row] = f"Normal(mu={mu:.3g}, sigma={sd:.3g})"
             if terms[j] == "Intercept":
-                texts[row] += " for the average index"
-                texts[row] += f", plus {t_mean:.3g} alpha" if t_mean else ""
+                texts[row] += " on the index at the covariates' means"
+                texts[row] += f" {'+-'[t_mean < 0]} {abs(t_mean):.3g} alpha" if t_mean else ""
     if is_default[a]:
         sd = ALPHA_SD / baseline.t_sd
         matrix[a, a] = 1 / sd

@@ -52,13 +52,14 @@ def default_alphas(ridge: Ridge, mode: Mode) -> np.ndarray:
     # An open end is shown until the curve has levelled off.
     first = min(first - 1.5, -3.5) if np.isinf(lower) else first
     last = max(last + 1.5, 3.5) if np.isinf(upper) else last
-    grid = list(np.linspace(first, last, 25))
+    grid = list(np.linspace(first, last, int(np.clip(8 * (last - first), 25, 60))))
     zero = min(ridge.points, key=lambda point: abs(point.alpha))
     others = [ridge.s(alpha) for alpha, _, place in mode.maxima[1:] if place == "interior"]
     others = others if any("several maxima" in message for message in mode.messages) else []
     for s in ([0.0] if zero.value > best.value - 50 else []) + [1.5 * s for s in others]:
         if not min(grid) <= s <= max(grid):
-            grid += list(np.linspace(min(grid) if s < min(grid) else max(grid), s, 9)[1:])
+            start = min(grid) if s < min(grid) else max(grid)
+            grid += list(np.linspace(start, s, max(9, int(8 * abs(s - start))))[1:])
     alphas = [ridge.alpha(s) for s in grid]
     exact = [alpha for alpha, _, _ in mode.maxima if min(alphas) <= alpha <= max(alphas)]
     # Beyond a point where the scan stalled, the likelihood may not exist.

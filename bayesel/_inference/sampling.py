@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,8 @@ from bayesel._inference.objective import Objective
 from bayesel._inference.whitening import whiten_along, whiten_at
 from bayesel._progress import status
 
-TARGET_ACCEPT = 0.9
+# The second is for another try, after divergences.
+TARGET_ACCEPT, CAREFUL_ACCEPT = 0.9, 0.99
 # The arguments of `pm.sample` that need no PyMC graph.
 _DIRECT = {
     *("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"),
@@ -97,6 +99,7 @@ def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
         "inference_library_version": nutpie.__version__,
         "sampling_time": time.perf_counter() - started,
         "tuning_steps": tune,
+        "target_accept": nuts["target_accept"],
     }
     return idata
 
@@ -201,6 +204,9 @@ def sample(
 ) -> xr.DataTree:
     check = given.pop("compute_convergence_checks", True)
     options = _options(given)
+    may_retry = given.get("target_accept") is None and "target_accept" not in (
+        given.get("nuts") or {}
+    )
     ridge, peaks = survey(objective)
     with status("Preparing the sampler (a first run compiles)"):
         if alpha is None:
@@ -216,6 +222,14 @@ def sample(
 
     if set(options) <= _DIRECT:
         idata = _with_nutpie(density, options)
+        if may_retry and idata["sample_stats"]["diverging"].any():
+            options["nuts"]["target_accept"] = CAREFUL_ACCEPT
+            if options.get("progressbar", True) and not options.get("quiet"):
+                print(
+                    f"Divergences: sampling again with target_accept={CAREFUL_ACCEPT}.",
+                    file=sys.stderr,
+                )
+            idata = _with_nutpie(density, options)
     else:
         idata = _with_pymc(density, pymc_model(), alpha, options)
 

@@ -9,6 +9,9 @@ from scipy import special, stats
 
 from bayesel import Prior, SelectionWarning, SpecificationError
 from bayesel._inference.density import Density
+from bayesel._inference.marginal import approximate_marginal
+from bayesel._inference.mode import survey
+from bayesel._inference.whitening import whiten_along
 from tests.cases import draw, model_of, reference_model
 
 QUICK = {"random_seed": 1, "progressbar": False}
@@ -165,3 +168,19 @@ def test_ctrl_c_stops_sampling_and_returns_no_half_run(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         model_of(draw()).sample(100_000, **QUICK)
     assert len(calls) < 400_000
+
+
+@pytest.mark.parametrize("prior", [Prior("HalfNormal", sigma=1), Prior("Gamma", alpha=2, beta=1)])
+def test_the_samplers_density_is_the_posterior_times_the_maps_jacobian(prior):
+    model = model_of(draw("gamma", n=200), "gamma", priors={"gamma[w]": prior, "alpha": prior})
+    objective = model._with_priors
+    ridge, peaks = survey(objective)
+    whitening = whiten_along(objective, approximate_marginal(ridge, peaks), peaks[0].point)
+    density, steps, gaps = Density(objective, whitening), 1e-6 * np.eye(7), []
+    for u in np.random.default_rng(1).normal(size=(4, 7)):
+        slopes = [(density(u + step)[0] - density(u - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(density(u)[1], slopes, atol=1e-5)
+        jacobian = (density.values(u + steps) - density.values(u - steps)) / 2e-6
+        posterior = objective(objective.likelihood.to_z(density.values(u))).value
+        gaps.append(density(u)[0] - posterior - np.linalg.slogdet(jacobian)[1])
+    assert np.ptp(gaps) < 1e-6
