@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import optdb
@@ -15,7 +16,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pytensor.scan import scan, until
 from pytensor.scan.op import Scan
 
-from bayesel._backends.tensor_tools import frozen
+from bayesel._backends.tensor_tools import frozen, known
 
 _NAME = "bayesel_loop"
 
@@ -47,6 +48,34 @@ def _numba_steps(op: Any, **kwargs: Any) -> Any:
     return steps_taken
 
 
+def _on(tensors: Sequence[Any], inputs: list[Any], outputs: list[Any]) -> list[Any]:
+    """The outputs, with these tensors in place of the inputs."""
+    pairs = [
+        (old, pt.scalar_from_tensor(new) if isinstance(old.type, ps.ScalarType) else new)
+        for old, new in zip(inputs, tensors, strict=True)
+    ]
+    return graph_replace(outputs, pairs, strict=False)
+
+
+def _run_now(
+    inputs: list[Any], outputs: list[Any], values: list[Any], most: int
+) -> tuple[list[Any], Any]:
+    """A loop on constants. PyTensor would fold it too, but by a minute of compiling C++."""
+    fresh = [pt.as_tensor(x).type() for x in inputs]
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        results = _on(fresh, inputs, outputs)
+        step = pytensor.function(fresh, results, mode="FAST_COMPILE", on_unused_input="ignore")
+        for _ in range(most):
+            *state, done = step(*values)
+            values[: len(state)] = state
+            if done:
+                break
+    count, *last = (
+        x.type.filter_variable(pt.constant(value)) for x, value in zip(inputs, state, strict=False)
+    )
+    return last, count
+
+
 def repeat(
     step: Callable[..., tuple[Sequence[Any], Any]], state: Sequence[Any], most: int
 ) -> tuple[list[Any], Any]:
@@ -66,12 +95,12 @@ def repeat(
         if x not in slots and not isinstance(x, Constant)
     ]
 
+    given = [known(x) for x in (*initial, *(pt.as_tensor(x) for x in fixed))]
+    if all(value is not None for value in given):
+        return _run_now([*slots, *fixed], outputs, given, most)
+
     def body(*inner: Any) -> Any:
-        pairs = [
-            (old, pt.scalar_from_tensor(new) if isinstance(old.type, ps.ScalarType) else new)
-            for old, new in zip([*slots, *fixed], inner, strict=True)
-        ]
-        *new, stop = graph_replace(outputs, pairs, strict=False)
+        *new, stop = _on(inner, [*slots, *fixed], outputs)
         return [a.type.filter_variable(b) for a, b in zip(slots, new, strict=True)], until(stop)
 
     traces = scan(

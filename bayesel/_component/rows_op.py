@@ -2,8 +2,6 @@
 
 import copy
 import hashlib
-import inspect
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,11 +17,9 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from bayesel._backends.tensor_tools import as_float, known
 from bayesel._component.graph import covers, plain_log_likelihood
 from bayesel._ingredients.recipe import Recipe
-from bayesel._rows import drivers
-from bayesel._rows.drivers import linked_address, run_rows
+from bayesel._rows.drivers import fingerprint, linked_address, run_rows
 from bayesel._rows.kernels import kernel, source
 from bayesel._simd.native import Native
-from bayesel._simd.program import CHUNK, LANES
 
 # For each job: the kernels' terms for a row with a y and for one with NaN, and their order.
 _JOBS = {"likelihood": (("selected", "unselected"), 1), "log_G": (("log_G", "log_G"), 0)}
@@ -155,8 +151,7 @@ def _numba_rows(op: RowsOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
         run_rows(unselected(), columns, rows[count:], out)
         return out[0], out[1:]
 
-    code = [inspect.getsource(module) for module in (drivers, sys.modules[__name__])]
-    return selection_rows, _digest([symbols, code, width, height, CHUNK, LANES])
+    return selection_rows, _digest([symbols, fingerprint(__name__), width, height])
 
 
 @node_rewriter([RowsOp])

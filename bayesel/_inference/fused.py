@@ -5,9 +5,6 @@ Rewrites turn the sum of the first and the plain gradient into the two outputs o
 whatever is left into the general graph of `Selection`.
 """
 
-import hashlib
-import inspect
-import sys
 from typing import Any
 
 import numpy as np
@@ -26,8 +23,7 @@ from bayesel._component.rows_op import compiled_log_likelihood
 from bayesel._component.terms import Parts
 from bayesel._component.variable import SelectionRV
 from bayesel._inference.likelihood import Likelihood
-from bayesel._rows import drivers
-from bayesel._rows.drivers import fold, linked_address
+from bayesel._rows.drivers import fingerprint, fold, linked_address
 from bayesel._rows.kernels import kernel
 from bayesel._rows.tiles import kernel_addresses
 
@@ -134,8 +130,7 @@ def _numba_total(op: Total, node: Any, **kwargs: Any) -> tuple[Any, str]:
         result = fold(selected(), unselected(), values, counts, layout.copy(), z.copy(), 1)
         return np.asarray(result[0]), result[1:]
 
-    code = [inspect.getsource(module) for module in (drivers, sys.modules[__name__])]
-    return selection_total, hashlib.sha256(repr([symbols, code]).encode()).hexdigest()
+    return selection_total, "_".join([*symbols, fingerprint(__name__)])
 
 
 @node_rewriter([Sum, Pullback])

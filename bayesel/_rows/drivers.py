@@ -3,7 +3,12 @@
 They get a kernel as an address, so they are compiled once for all models.
 """
 
+import functools
+import hashlib
+import inspect
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,7 +21,21 @@ from bayesel._rows.products import combine, project
 from bayesel._simd.program import CHUNK, LANES
 
 
+@functools.cache
+def fingerprint(module: str) -> str:
+    """A digest of all the source that a module's compiled code can take in.
+
+    numba and PyTensor would reuse cached code after a change in a function that it calls.
+    """
+    folders = {Path(__file__).parent, Path(inspect.getfile(sys.modules[module])).parent}
+    sources = [
+        path.read_bytes() for folder in sorted(folders) for path in sorted(folder.glob("*.py"))
+    ]
+    return hashlib.sha256(b"".join([*sources, b"%d %d" % (CHUNK, LANES)])).hexdigest()[:16]
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    function.__qualname__ += f"_{fingerprint(function.__module__)}"  # names numba's cache files
     options |= {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -25,7 +44,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def _in_place(function: Callable[..., Any]) -> Any:
-    """For loops that allocate nothing. Counting references to their views costs half their time."""
+    """For loops that allocate nothing. They need not count references to their views."""
     return compiled(function, _nrt=False)
 
 

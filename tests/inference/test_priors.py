@@ -116,7 +116,8 @@ def test_the_pymc_model_has_the_same_density_and_derivatives_on_every_route():
         np.testing.assert_allclose(slope, model.score(params), rtol=1e-6)
     alpha = graph.rvs_to_values[graph["alpha"]]
     bend = pytensor.grad(pytensor.grad(graph.logp(), alpha), alpha)
-    found = graph.compile_fn(bend, inputs=graph.value_vars, mode="FAST_COMPILE")(point)
+    with pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
+        found = graph.compile_fn(bend, inputs=graph.value_vars, mode="FAST_COMPILE")(point)
     assert found == pytest.approx(model.hessian(params).loc["alpha", "alpha"], rel=1e-6)
 
 
