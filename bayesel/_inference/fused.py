@@ -22,15 +22,15 @@ from bayesel._backends.tensor_tools import known
 from bayesel._component.rows_op import compiled_log_likelihood
 from bayesel._component.terms import Parts
 from bayesel._component.variable import SelectionRV
+from bayesel._data import Covariates
 from bayesel._inference.likelihood import Likelihood
 from bayesel._rows.drivers import fingerprint, fold, linked_address
 from bayesel._rows.kernels import kernel
 from bayesel._rows.tiles import kernel_addresses
 
 
-def row_inputs(likelihood: Likelihood, beta: Any, gamma: Any) -> tuple[Any, Any, Any]:
+def row_inputs(c: Covariates, beta: Any, gamma: Any) -> tuple[Any, Any, Any]:
     """eta, tau and the trials, as tensors."""
-    c = likelihood.covariates
     eta, tau = pt.dot(c.X, beta), pt.dot(c.W, gamma)
     return (
         eta if c.offset is None else eta + c.offset,
@@ -41,7 +41,7 @@ def row_inputs(likelihood: Likelihood, beta: Any, gamma: Any) -> tuple[Any, Any,
 
 def _general(likelihood: Likelihood, z: Any) -> Any:
     theta, p = pt.dot(likelihood.basis, z), likelihood.parameters
-    eta, tau, trials = row_inputs(likelihood, theta[p.beta], theta[p.gamma])
+    eta, tau, trials = row_inputs(likelihood.covariates, theta[p.beta], theta[p.gamma])
     extras = [pt.exp(theta[i]) for i in range(p.alpha + 1, len(p.labels))]
     y = pt.constant(likelihood.sample.y)
     terms = compiled_log_likelihood(likelihood.recipe, eta, tau, theta[p.alpha], extras, trials, y)

@@ -1,5 +1,6 @@
 """The public PyMC model: real priors, and one observed `Selection`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc.distributions.transforms import Interval
 
 from bayesel._component.selection import observed_tensor
 from bayesel._component.terms import Parts
+from bayesel._data import Covariates, Sample
 from bayesel._errors import SpecificationError
 from bayesel._inference.fused import RegressionRV, row_inputs
 from bayesel._inference.objective import Objective
@@ -102,6 +104,23 @@ def _priors(objective: Objective) -> dict[str, Any]:
     return {"beta": beta, "gamma": gamma, **scalars}
 
 
+def _completed(sample: Sample) -> Covariates:
+    """The rows to draw for. One that lacks its outcome covariates gets the selected's average.
+
+    It needs some outcome, because NaN would say that it was drawn as unselected.
+    """
+
+    def filled(values: np.ndarray | None) -> Any:
+        if values is None:
+            return None
+        return np.where(np.isnan(values), values[sample.selected].mean(axis=0), values)
+
+    trials = None if sample.trials is None else np.round(filled(sample.trials))
+    return replace(
+        sample.covariates(), X=filled(sample.X), offset=filled(sample.offset), trials=trials
+    )
+
+
 def build_pymc_model(objective: Objective) -> pm.Model:
     likelihood = objective.likelihood
     recipe, sample, y = likelihood.recipe, likelihood.sample, likelihood.sample.y
@@ -109,7 +128,7 @@ def build_pymc_model(objective: Objective) -> pm.Model:
         beta, gamma, alpha, *extras = _priors(objective).values()
         if recipe.has_rho:
             pm.Deterministic("rho", correlation(alpha))
-        eta, tau, trials = row_inputs(likelihood, beta, gamma)
+        eta, tau, trials = row_inputs(_completed(sample), beta, gamma)
         # JAX needs the static lengths to split the gradient.
         blocks = [
             pt.specify_shape(x, len(terms))

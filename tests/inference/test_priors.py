@@ -136,3 +136,16 @@ def test_find_map_returns_to_the_mode_from_two_standard_errors_away(name, refere
     )
     distance = (np.r_[found["beta"], found["gamma"], found["alpha"]] - estimate) / error
     assert distance.abs().max() < 0.01
+
+
+def test_the_pymc_model_draws_each_row_at_its_own_covariates_selected_or_not():
+    data, params = draw("normal", n=40).assign(v=lambda d: d.x), truth("normal")
+    gap = data.s.idxmin()
+    data.loc[gap, "v"] = np.nan
+    graph = model_of(data, "normal", ("y ~ v", "s ~ x + w")).pymc_model
+    given = point_of(params) | {"gamma": np.array([0.3, 0, 0]), "sigma": 1.3}
+    y = pm.draw(pm.do(graph, given)["y"], 4000, random_seed=1)
+    shift = 1.3 * 0.5 / np.hypot(1, 0.5) * stats.norm.pdf(0.3) / stats.norm.cdf(0.3)
+    expected = 0.4 + 0.5 * data.v.fillna(data.v[data.s == 1].mean()) + shift
+    np.testing.assert_allclose(np.nanmean(y, axis=0), expected, atol=0.1)
+    np.testing.assert_allclose(np.isfinite(y).mean(axis=0), stats.norm.cdf(0.3), atol=0.03)
