@@ -23,7 +23,7 @@ help:
 	@echo "make test       run the tests (those of real data need BAYESEL_DATA)"
 	@echo "make bench      measure the speed against the baselines"
 	@echo "make notebooks  execute the notebooks, without changing them"
-	@echo "make lint       run ruff and mypy"
+	@echo "make lint       run ruff, mypy and import-linter"
 
 demo: $(BASE)
 	$(BIN)/python -m bayesel.demo
@@ -41,6 +41,7 @@ lint: $(DEV)
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy bayesel
+	$(BIN)/lint-imports --no-cache
 
 $(BASE): $(SETUP)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .

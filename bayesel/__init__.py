@@ -4,23 +4,22 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from bayesel import datasets, ops
+from bayesel._distributions.dependence import Dependence
+from bayesel._distributions.family import Family
+from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._errors import DataError, SelectionWarning, SpecificationError
-from bayesel._inference.fit import ModeFit
-from bayesel._inference.priors import Prior
-from bayesel._inference.profile import Profile
-from bayesel._inference.two_step import TwoStepFit
-from bayesel._ingredients.dependence import Dependence
-from bayesel._ingredients.family import Family
-from bayesel._ingredients.mechanism import Mechanism
-from bayesel._model import SelectionModel
+from bayesel._estimation.priors.defaults import Prior
+from bayesel._model import SelectionModel, load
+from bayesel._results.fit import ModeFit
+from bayesel._results.profile import Profile
+from bayesel._results.two_step import TwoStepFit
+from bayesel._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesel import plots
-    from bayesel._answers.simulation import simulate
-    from bayesel._component.selection import Selection
-    from bayesel._saving import load
+    from bayesel._likelihood.pymc.selection import Selection
+    from bayesel._results.simulation.simulate import simulate
 
-__version__ = "0.1.0"
 __all__ = [
     "DataError",
     "Dependence",
@@ -42,7 +41,7 @@ __all__ = [
 ]
 
 # Loaded on first use: PyMC, xarray and matplotlib take seconds to import.
-_LAZY = {"Selection": "_component.selection", "load": "_saving", "simulate": "_answers.simulation"}
+_LAZY = {"Selection": "_likelihood.pymc.selection", "simulate": "_results.simulation.simulate"}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesel._data import caller_functions, prepare
+from bayesel._data.formulas.expressions import caller_functions
+from bayesel._data.preparation import prepare
+from bayesel._distributions.dependence import Dependence
+from bayesel._distributions.family import Family
+from bayesel._distributions.mechanisms.base import Mechanism
+from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SpecificationError, warn
-from bayesel._inference.baseline import Baseline, find_baseline
-from bayesel._inference.fit import ModeFit
-from bayesel._inference.likelihood import Likelihood
-from bayesel._inference.mode import find_mode
-from bayesel._inference.objective import Objective
-from bayesel._inference.priors import Prior, Priors, assign_priors, build_priors
-from bayesel._inference.report import Report, Reported, by_equation, describe_rows
-from bayesel._inference.two_step import TwoStepFit, fit_two_step
-from bayesel._ingredients.dependence import Dependence
-from bayesel._ingredients.family import Family
-from bayesel._ingredients.mechanism import Mechanism
-from bayesel._ingredients.recipe import Recipe
+from bayesel._estimation.baseline import Baseline, find_baseline
+from bayesel._estimation.mode.search import find_mode
+from bayesel._estimation.objective import Objective
+from bayesel._estimation.priors.defaults import Prior, Priors, assign_priors, build_priors
+from bayesel._likelihood.likelihood import Likelihood
 from bayesel._progress import status
+from bayesel._results.fit import ModeFit
+from bayesel._results.report import Report, Reported, by_equation, describe_rows
+from bayesel._results.two_step import TwoStepFit, fit_two_step
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -107,7 +108,7 @@ class SelectionModel(Reported):
         self._likelihood = Likelihood(recipe, sample)
         self._given_priors = assign_priors(priors, self._likelihood.parameters)
         if self._given_priors:
-            from bayesel._inference.user_priors import check_supports
+            from bayesel._estimation.priors.given import check_supports
 
             check_supports(self._given_priors, self._likelihood.parameters)
 
@@ -180,7 +181,7 @@ class SelectionModel(Reported):
     @cached_property
     def pymc_model(self) -> pm.Model:
         """An ordinary PyMC model: the priors, and the observed variable `y`, a `Selection`."""
-        from bayesel._inference.pymc_model import build_pymc_model
+        from bayesel._estimation.posterior.pymc_model import build_pymc_model
 
         return build_pymc_model(self._posterior())
 
@@ -208,8 +209,8 @@ class SelectionModel(Reported):
             The arguments of `pm.sample`. Those that need a PyMC graph (`step`, `nuts_sampler`,
             `backend` and the like) run on `pymc_model` itself, which is slower.
         """
-        from bayesel._answers.groups import add_groups, check_pointwise
-        from bayesel._inference.sampling import sample
+        from bayesel._estimation.posterior.sampling import sample
+        from bayesel._results.groups import add_groups, check_pointwise
 
         options = dict(kwargs.pop("idata_kwargs", None) or {})
         log_likelihood = bool(options.pop("log_likelihood", log_likelihood))
@@ -248,7 +249,7 @@ class SelectionModel(Reported):
             From a mode, the columns `estimate`, `se`, `lower` and `upper`, by the delta method.
             From a posterior, one value for each draw and row.
         """
-        from bayesel._answers.prediction import predict
+        from bayesel._results.prediction.predict import predict
 
         return predict(self._likelihood, fit, data, kind, **options)
 
@@ -259,13 +260,13 @@ class SelectionModel(Reported):
 
         A factor's levels are contrasted with its first. The options are `level` and `draws`.
         """
-        from bayesel._answers.effects import marginal_effects
+        from bayesel._results.prediction.effects import marginal_effects
 
         return marginal_effects(self._likelihood, fit, kind, **options)
 
     def prior_predictive(self, draws: int = 500, random_seed: Any = None) -> xr.DataTree:
         """Draws from the priors, and of `selected` and `y_selected` given them."""
-        from bayesel._answers.predictive import prior_predictive
+        from bayesel._results.simulation.predictive import prior_predictive
 
         return prior_predictive(self._posterior(), draws, random_seed)
 
@@ -276,7 +277,7 @@ class SelectionModel(Reported):
 
         The option `draws` thins the posterior to that many for each chain.
         """
-        from bayesel._answers.predictive import posterior_predictive
+        from bayesel._results.simulation.predictive import posterior_predictive
 
         return posterior_predictive(self._likelihood, idata, random_seed, **options)
 
@@ -285,13 +286,13 @@ class SelectionModel(Reported):
 
         The option `draws` thins the posterior to that many for each chain.
         """
-        from bayesel._answers.predictive import impute
+        from bayesel._results.simulation.predictive import impute
 
         return impute(self._likelihood, idata, random_seed, **options)
 
     def sensitivity(self, alphas: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
         """The maximum-likelihood estimates and the population mean, for each assumed α."""
-        from bayesel._answers.sensitivity import sensitivity
+        from bayesel._results.sensitivity import sensitivity
 
         return sensitivity(self._without_priors, alphas, level)
 
@@ -299,9 +300,9 @@ class SelectionModel(Reported):
         self, path: str | os.PathLike[str], fit: ModeFit | TwoStepFit | xr.DataTree | None = None
     ) -> None:
         """Write the model, with the columns that it uses, and a fit to one netCDF file."""
-        from bayesel._saving import save
+        from bayesel._saving.files import save
 
-        save(self, path, fit)
+        save(self, path, fit, SelectionModel)
 
     def _report(self) -> Report:
         likelihood, priors = self._likelihood, self._with_priors.priors
@@ -314,3 +315,28 @@ class SelectionModel(Reported):
             )
         title = f"Selection model: {likelihood.recipe}"
         return Report(title, [describe_rows(likelihood)], by_equation(likelihood, table), notes)
+
+
+def load(
+    path: str | os.PathLike[str],
+) -> tuple[SelectionModel, ModeFit | TwoStepFit | xr.DataTree | None]:
+    """Read a file that `SelectionModel.save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    model : SelectionModel
+    fit : ModeFit, TwoStepFit, DataTree or None
+        The fit that was saved with the model.
+
+    Raises
+    ------
+    DataError
+        If the file is truncated or damaged, is not bayesel's, or has a newer format.
+    """
+    from bayesel._saving import files
+
+    return files.load(path, SelectionModel)

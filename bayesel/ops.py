@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesel._backends import backend
+from bayesel._math.backend import backend
 
 __all__ = [
     "arctan",

@@ -46,7 +46,7 @@ def main():
         coefficients, error = interpolate(*problem)
         lines += ["", f"# {meaning}; largest error {error:.0e}", f"{name} = ("]
         lines += [f"    {c!r}," for c in coefficients] + [")"]
-    target = Path(__file__).parents[1] / "bayesel" / "_simd" / "coefficients.py"
+    target = Path(__file__).parents[1] / "bayesel" / "_math" / "simd" / "coefficients.py"
     target.write_text("\n".join(lines) + "\n")
 
 

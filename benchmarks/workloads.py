@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 import bayesel
-from bayesel._ingredients.families import FAMILIES
-from bayesel._ingredients.recipe import MECHANISMS
-from bayesel._rows.drivers import fold
-from bayesel._rows.tiles import kernel_addresses
+from bayesel._distributions.families import FAMILIES
+from bayesel._distributions.recipe import MECHANISMS
+from bayesel._likelihood.compiled.drivers import fold
+from bayesel._likelihood.compiled.tiles import kernel_addresses
 
 EXTRAS = {"phi": 3.0, "sigma": 0.7, "nu": 8.0}
 

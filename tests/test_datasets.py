@@ -12,7 +12,7 @@ from scipy.special import expit, log_ndtr, ndtr
 from scipy.stats import multivariate_normal
 
 from bayesel import DataError, SpecificationError, datasets
-from bayesel._data import prepare
+from bayesel._data.preparation import prepare
 
 
 @pytest.fixture

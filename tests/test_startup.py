@@ -15,7 +15,7 @@ SCRIPT = """
 import json, sys
 import numpy as np
 import bayesel
-from bayesel._simd import native
+from bayesel._math.simd import native
 from numba.core import event
 
 kernels, optimised = [], native._optimised

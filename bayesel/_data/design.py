@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesel._data import arguments
 from bayesel._data.arguments import OF_EQUATION, Argument
+from bayesel._data.checks.missing import refuse_gaps
 from bayesel._data.columns import conform, refuse_infinite
-from bayesel._data.equation import Equation
-from bayesel._data.missing import refuse_gaps
+from bayesel._data.formulas.equation import Equation
 from bayesel._data.table import as_table, get_column
 from bayesel._errors import DataError, SpecificationError
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesel._data import arguments, checks, responses
+from bayesel._data import arguments, responses
 from bayesel._data.arguments import OF_EQUATION
-from bayesel._data.collinearity import refuse_collinear
+from bayesel._data.checks import specification as checks
+from bayesel._data.checks.collinearity import refuse_collinear
+from bayesel._data.checks.missing import any_gap, find_gaps, refuse_gaps, rows_to_keep
 from bayesel._data.columns import as_levels, clean, refuse_infinite
 from bayesel._data.design import Covariates, Design
-from bayesel._data.equation import Equation, RightSide, fit_equation
-from bayesel._data.expressions import Expression, bind
-from bayesel._data.formulas import ParsedFormula, Piece, parse
-from bayesel._data.missing import any_gap, find_gaps, refuse_gaps, rows_to_keep
+from bayesel._data.formulas.equation import Equation, RightSide, fit_equation
+from bayesel._data.formulas.expressions import Expression, bind
+from bayesel._data.formulas.parsing import ParsedFormula, Piece, parse
 from bayesel._data.sample import Sample
 from bayesel._data.table import as_table, get_column
 from bayesel._errors import SpecificationError, warn

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesel._data.columns import as_binary, as_numbers, clean, is_absent
-from bayesel._data.expressions import Expression, Factor, Memory, evaluate
+from bayesel._data.formulas.expressions import Expression, Factor, Memory, evaluate
 from bayesel._data.table import get_column
 from bayesel._data.wording import name_rows, show
 from bayesel._errors import DataError, SpecificationError

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayesel._data import arguments
 from bayesel._data.arguments import OF_EQUATION
+from bayesel._data.checks.missing import refuse_gaps
 from bayesel._data.columns import conform
 from bayesel._data.design import Covariates, Design
-from bayesel._data.missing import refuse_gaps
 from bayesel._data.table import get_column
 
 

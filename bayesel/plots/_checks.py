@@ -9,26 +9,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayesel._answers.delta import Delta, normal_reach
-from bayesel._answers.posterior import blocks
-from bayesel._answers.quantities import Quantity
-from bayesel._answers.sensitivity import fit_at
 from bayesel._errors import SpecificationError
-from bayesel._inference.fit import ModeFit
-from bayesel._inference.scan import start_ridge
+from bayesel._estimation.mode.scan import start_curve
 from bayesel._model import SelectionModel
-from bayesel.plots._style import (
-    BLUE,
-    GREY,
-    RED,
-    axes,
-    equal_tails,
-    legend,
-    likelihood_of,
-    literal,
-    parameter_values,
-    percent,
-)
+from bayesel._results.draws import blocks
+from bayesel._results.figures.style import BLUE, GREY, RED, axes, legend, literal, percent
+from bayesel._results.fit import ModeFit
+from bayesel._results.prediction.delta import Delta, normal_reach
+from bayesel._results.prediction.quantities import Quantity
+from bayesel._results.sensitivity import fit_at
+from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
 
 def _wald(fit: ModeFit, positions: list[int], reach: float) -> np.ndarray:
@@ -36,7 +26,9 @@ def _wald(fit: ModeFit, positions: list[int], reach: float) -> np.ndarray:
     delta = Delta(fit)
     errors = delta.errors(np.eye(len(delta.values))[positions])
     delta.give_warnings()
-    estimates = np.where(np.isin(positions, fit._mode.adrift), np.nan, delta.values[positions])
+    estimates = np.where(
+        np.isin(positions, fit._mode.undetermined), np.nan, delta.values[positions]
+    )
     return np.array([estimates, estimates - reach * errors, estimates + reach * errors])
 
 
@@ -66,7 +58,7 @@ def plot_coefficients(
     if not terms or any(term not in known for term in terms):
         raise SpecificationError(f"terms must name some of {', '.join(known)}, not {terms!r}.")
     positions = [known.index(term) for term in terms]
-    naive = _wald(fit_at(start_ridge(model._without_priors), 0.0), positions, reach)
+    naive = _wald(fit_at(start_curve(model._without_priors), 0.0), positions, reach)
     if isinstance(fit, ModeFit):
         corrected = _wald(fit, positions, reach)
     else:

@@ -9,28 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import expit, logit
 
-from bayesel._answers.delta import Delta, normal_reach
-from bayesel._answers.quantities import averaging_rows, take_rows
-from bayesel._answers.sampler import draw_given
-from bayesel._data import Covariates
+from bayesel._data.design import Covariates
 from bayesel._errors import DataError, SpecificationError
-from bayesel._inference.fit import ModeFit
-from bayesel._inference.likelihood import Likelihood
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._likelihood.rows import RowLikelihood
 from bayesel._model import SelectionModel
-from bayesel._rows.evaluate import Rows
-from bayesel.plots._style import (
-    BLUE,
-    DARK,
-    GREY,
-    RED,
-    axes,
-    equal_tails,
-    legend,
-    likelihood_of,
-    literal,
-    parameter_values,
-    percent,
-)
+from bayesel._results.figures.style import BLUE, DARK, GREY, RED, axes, legend, literal, percent
+from bayesel._results.fit import ModeFit
+from bayesel._results.prediction.delta import Delta, normal_reach
+from bayesel._results.prediction.quantities import averaging_rows, take_rows
+from bayesel._results.simulation.sampler import draw_given
+from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
 # With no more values than this, a discrete response gets bars or points in place of lines.
 _FEW = 12
@@ -82,7 +71,7 @@ def _grid(likelihood: Likelihood, values: np.ndarray, rows: Covariates, size: in
     return np.linspace(np.sqrt(max(first / 2, last / 500)), np.sqrt(last), size) ** 2
 
 
-def _term(rows: Rows, name: str, y: np.ndarray) -> np.ndarray:
+def _term(rows: RowLikelihood, name: str, y: np.ndarray) -> np.ndarray:
     """exp of a term, with y along the first axis; 0 beyond a row's trials."""
     largest = rows.law.largest
     return np.exp(rows.term(name, np.minimum(y[:, None], largest))) * (y[:, None] <= largest)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayesel._data import prepare
+from bayesel._data.preparation import prepare
 
 
 @pytest.fixture

@@ -5,7 +5,8 @@ import pyarrow as pa
 import pytest
 
 from bayesel import DataError, SelectionWarning, SpecificationError
-from bayesel._data import covariates_only, has_exclusion
+from bayesel._data.preparation import covariates_only
+from bayesel._data.sample import has_exclusion
 
 CODINGS = {
     "float": lambda s: s.astype(float),

@@ -1,1 +1,0 @@
-"""From a fit to answers: predictions, effects, predictive draws and sensitivity."""

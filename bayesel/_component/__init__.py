@@ -1,1 +1,0 @@
-"""The PyMC likelihood component and its Ops. Importing any of its modules imports PyTensor."""

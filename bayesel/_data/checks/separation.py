@@ -1,0 +1,142 @@
+"""Directions in which the likelihood rises for ever, found by linear programming."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesel._data.checks.collinearity import triangle
+from bayesel._data.sample import Sample
+from bayesel._data.wording import count, listing
+
+# Rows are whitened and of length 1, and a direction lies in [-1, 1]^p. A margin above _STRICT
+# predicts a row perfectly, and one within _TIE of 0 is a tie.
+_STRICT = 1e-6
+_TIE = 1e-8
+_BATCH = 200
+# The search for the fewest separating terms solves one problem for each column.
+_MAX_NARROWED = 30
+
+
+@dataclass(frozen=True)
+class Separation:
+    equation: str
+    terms: tuple[str, ...]
+    complete: bool
+    rows: int
+    message: str
+
+
+def find_separation(sample: Sample, support: str) -> list[Separation]:
+    """The equations in which some rows are predicted perfectly. Rows of weight 0 do not count."""
+    counted = np.ones(len(sample.y), dtype=bool)
+    for weights in (sample.freq_weights, sample.sampling_weights):
+        if weights is not None:
+            counted &= weights > 0
+    sign = np.where(sample.selected, 1.0, -1.0)
+    found = [_examine("selection", sample.W[counted], sign[counted], sample.selection_terms)]
+    if support in ("binary", "bounded_count", "count", "nonnegative"):
+        rows = counted & sample.selected
+        y = sample.y[rows]
+        top = 1.0 if support == "binary" else np.inf
+        sign = 1.0 * (y == (top if sample.trials is None else sample.trials[rows])) - (y == 0)
+        found.append(_examine("outcome", sample.X[rows], sign, sample.outcome_terms))
+    return [separation for separation in found if separation is not None]
+
+
+def _examine(
+    equation: str, matrix: np.ndarray, sign: np.ndarray, names: tuple[str, ...]
+) -> Separation | None:
+    """A row gains as its linear predictor goes to sign * infinity. Sign 0 must stay finite."""
+    perfect = _perfect_rows(matrix, sign)
+    if not perfect.any():
+        return None
+    complete = bool(perfect.all())
+    columns = _fewest_columns(matrix, sign) if complete else _free_columns(matrix, ~perfect)
+    terms = tuple(names[j] for j in columns)
+    rows = int(perfect.sum())
+    what = "selection" if equation == "selection" else "the outcome"
+    message = (
+        f"{'Complete' if complete else 'Quasi-complete'} separation in the {equation} equation: "
+        f"{what} is predicted perfectly by {listing(terms)} in {rows:,} of {count(len(sign))}, so "
+        "the likelihood has no maximum at finite coefficients. Remove the term or merge its "
+        "levels, or use priors, with fit_map() or sample()."
+    )
+    return Separation(equation, terms, complete, rows, message)
+
+
+def _whiten(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns Q, and the map B with Q = matrix @ B."""
+    shift = np.eye(matrix.shape[1])
+    if (matrix[:, 0] == 1).all():
+        # Centring first keeps ties exact for columns such as a calendar year.
+        shift[0, 1:] = -matrix[:, 1:].mean(axis=0)
+        matrix = matrix + (shift[0] - np.eye(len(shift))[0])
+    inverse = np.linalg.inv(triangle(matrix))
+    return matrix @ inverse, shift @ inverse
+
+
+def _null_space(whitened_rows: np.ndarray) -> np.ndarray:
+    _, values, vectors = np.linalg.svd(triangle(whitened_rows))
+    return vectors[values < _TIE].T
+
+
+def _perfect_rows(matrix: np.ndarray, sign: np.ndarray) -> np.ndarray:
+    """The largest set of rows that one direction improves while it harms none."""
+    q, _ = _whiten(matrix)
+    basis = _null_space(q[sign == 0])
+    perfect = np.zeros(len(q), dtype=bool)
+    if basis.shape[1] == 0:
+        return perfect
+    length = np.linalg.norm(q, axis=1)
+    q *= (sign / np.where(length > 0, length, 1.0))[:, None]
+    rest = np.flatnonzero(sign != 0)
+    a = q[rest] @ basis
+    # Rows already won can be set aside: enough of the earlier direction keeps them won.
+    while len(rest) and (won := _best_margins(a) > _STRICT).any():
+        perfect[rest[won]] = True
+        rest, a = rest[~won], a[~won]
+    return perfect
+
+
+def _best_margins(a: np.ndarray) -> np.ndarray:
+    """a @ b for the b that maximises its sum subject to a @ b >= 0, by constraint generation."""
+    from scipy.optimize import linprog
+
+    gain = a.sum(axis=0)
+    gain /= max(np.abs(gain).max(), 1.0)
+    active = np.zeros(len(a), dtype=bool)
+    active[:: max(1, len(a) // _BATCH)] = True
+    while True:
+        solution = linprog(
+            -gain,
+            A_ub=-a[active],
+            b_ub=np.zeros(active.sum()),
+            bounds=(-1, 1),
+            options={"primal_feasibility_tolerance": _TIE, "dual_feasibility_tolerance": 1e-10},
+        )
+        if solution.x is None:
+            raise ArithmeticError(f"The search for separation failed: {solution.message}")
+        margins = a @ solution.x
+        broken = np.flatnonzero((margins < -_TIE) & ~active)
+        if len(broken) == 0:
+            return margins
+        active[broken[np.argsort(margins[broken])[:_BATCH]]] = True
+
+
+def _free_columns(matrix: np.ndarray, rest: np.ndarray) -> list[int]:
+    """The coefficients that the rows which are not predicted perfectly leave undetermined."""
+    q, back = _whiten(matrix)
+    directions = back @ _null_space(q[rest])
+    reach = np.linalg.norm(directions, axis=1) * np.linalg.norm(matrix, axis=0)
+    return np.flatnonzero(reach >= _STRICT * reach.max()).tolist()
+
+
+def _fewest_columns(matrix: np.ndarray, sign: np.ndarray) -> list[int]:
+    """Columns that separate completely, and of which none can be spared."""
+    columns = list(range(matrix.shape[1]))
+    if len(columns) <= _MAX_NARROWED:
+        for j in reversed(range(len(columns))):
+            fewer = [k for k in columns if k != j]
+            if fewer and _perfect_rows(matrix[:, fewer], sign).all():
+                columns = fewer
+    return columns

@@ -1,0 +1,48 @@
+"""Mechanisms in which selection and the response have correlated errors.
+
+In each, rho = alpha / sqrt(1 + alpha^2) is that correlation, and pi is a function of tau alone.
+"""
+
+from typing import Any
+
+from bayesel import ops
+from bayesel._distributions.dependence import Dependence, Standardized, latent_index
+from bayesel._distributions.family import Family
+from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
+
+
+def side_sign(selected: bool) -> float:
+    return 1.0 if selected else -1.0
+
+
+def log_given_error(case: JointLaw, z: Any, selected: bool) -> Any:
+    return ops.log_ndtr(
+        latent_index(z, side_sign(selected) * case.tau, side_sign(selected) * case.alpha)
+    )
+
+
+class Copula(Mechanism):
+    # The only family that has the error which this mechanism needs, if there is but one.
+    _family: type[Family] | None = None
+
+    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
+        return ops.log_ndtr(side_sign(selected) * case.tau)
+
+    def _objection(self, signed: bool, dependence: Dependence, family: Family | None) -> str | None:
+        if not isinstance(dependence, Standardized):
+            return (
+                f"mechanism={self.name!r} ties selection to the response through a correlation, "
+                f"so dependence={dependence.name!r} has no meaning. Leave `dependence` out."
+            )
+        if self._family is not None and not isinstance(family, self._family):
+            return (
+                f"mechanism={self.name!r} shares its error with family={self._family.name!r}, and "
+                'no other family has that error. Use that family, or mechanism="gaussian_copula".'
+            )
+        return None
+
+    def _has_rho(self, family: Family, dependence: Dependence) -> bool:
+        return True
+
+    def _needs_mean(self, family: Family, dependence: Dependence) -> bool:
+        return False

@@ -1,0 +1,44 @@
+"""A normal error that a Poisson-lognormal count shares with selection."""
+
+from typing import Any
+
+from scipy.special import ndtri_exp
+
+from bayesel import ops
+from bayesel._distributions.copulas.base import Copula, log_given_error, side_sign
+from bayesel._distributions.dependence import (
+    correlation,
+)
+from bayesel._distributions.families.poisson_lognormal import PoissonLognormal
+from bayesel._distributions.family import FamilyLaw
+from bayesel._distributions.mechanisms.base import JointLaw
+
+
+class LatentNormal(Copula):
+    """Terza's model: the error in the log mean is correlated with selection."""
+
+    name = "latent_normal"
+    _family = PoissonLognormal
+
+    def _log_joint(self, case: JointLaw, y: Any, selected: bool) -> Any:
+        row: Any = case.law
+        return row.family.log_mixture(y, row, lambda z: log_given_error(case, z, selected))
+
+    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+        return self._log_joint(case, y, selected) - case.law.log_density(y)
+
+    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
+        row: Any = case.law
+        tilted = side_sign(selected) * (case.tau + correlation(case.alpha) * row.sigma)
+        return row.mean * ops.exp(ops.log_ndtr(tilted) - self._log_probability(case, selected))
+
+    def _draw_given(self, case: JointLaw, selected: bool, rng: Any) -> Any:
+        """Given the selection error, the other stays normal, with a shift and a smaller spread."""
+        row: Any = case.law
+        log_chance = self._log_probability(case, selected)
+        error = -side_sign(selected) * ndtri_exp(log_chance - rng.exponential(size=row.eta.shape))
+        rest = row.sigma / ops.sqrt(1 + case.alpha**2)
+        given = FamilyLaw(
+            row.family, row.link, row.eta + case.alpha * rest * error, {"sigma": rest}
+        )
+        return row.family.random(rng, given)

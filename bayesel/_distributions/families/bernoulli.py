@@ -1,0 +1,31 @@
+"""A binary response."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesel import ops
+from bayesel._distributions.family import Family
+
+
+class Bernoulli(Family):
+    name = "bernoulli"
+    support = "binary"
+    links = ("logit", "probit", "cloglog")
+
+    def log_density(self, y: Any, row: Any) -> Any:
+        return ops.where(y > 0.5, row.log_p, row.log_q)
+
+    def variance(self, row: Any) -> Any:
+        return ops.exp(row.log_p) * ops.exp(row.log_q)
+
+    def distribution(self, row: Any) -> Any:
+        import pymc as pm
+
+        return pm.Bernoulli.dist(p=row.mu)
+
+    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+        return rng.random(row.eta.shape) < row.mu
+
+    def _log_mgf(self, t: Any, row: Any) -> Any:
+        return ops.logaddexp(row.log_q, row.log_p + t)

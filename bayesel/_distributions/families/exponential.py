@@ -1,0 +1,31 @@
+"""Waiting times, with variance mu^2."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesel import ops
+from bayesel._distributions.family import Family
+
+
+class Exponential(Family):
+    name = "exponential"
+    support = "nonnegative"
+    _pivot = "scale"
+
+    def log_density(self, y: Any, row: Any) -> Any:
+        return -row.log_mu - y / row.mu
+
+    def variance(self, row: Any) -> Any:
+        return row.mu**2
+
+    def distribution(self, row: Any) -> Any:
+        import pymc as pm
+
+        return pm.Exponential.dist(scale=row.mu)
+
+    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+        return rng.exponential(row.mu)
+
+    def _log_mgf(self, t: Any, row: Any) -> Any:
+        return -ops.log1p(-t * row.mu)

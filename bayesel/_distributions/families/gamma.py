@@ -1,0 +1,35 @@
+"""Positive amounts, with variance mu^2 / phi."""
+
+from typing import Any
+
+import numpy as np
+
+from bayesel import ops
+from bayesel._distributions.family import Family
+from bayesel._distributions.special import LOG_ROOT_2PI, stirling_error
+
+
+class Gamma(Family):
+    name = "gamma"
+    support = "positive"
+    parameters = ("phi",)
+    _pivot = "scale"
+
+    def log_density(self, y: Any, row: Any) -> Any:
+        log_y = ops.log(y)
+        normaliser = 0.5 * ops.log(row.phi) - LOG_ROOT_2PI - stirling_error(row.phi)
+        return normaliser + row.phi * (log_y - row.log_mu + 1 - y / row.mu) - log_y
+
+    def variance(self, row: Any) -> Any:
+        return row.mu**2 / row.phi
+
+    def distribution(self, row: Any) -> Any:
+        import pymc as pm
+
+        return pm.Gamma.dist(alpha=row.phi, beta=row.phi / row.mu)
+
+    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+        return np.maximum(rng.gamma(row.phi, row.mu / row.phi), 1e-300)
+
+    def _log_mgf(self, t: Any, row: Any) -> Any:
+        return -row.phi * ops.log1p(-t * row.mu / row.phi)

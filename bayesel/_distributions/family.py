@@ -1,0 +1,208 @@
+"""The base class of response families, and a family at one row's parameters."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesel import ops
+from bayesel._distributions.law import Law
+from bayesel._distributions.links import Link
+from bayesel._distributions.special import Curve, constant, log_integral, no_weight
+from bayesel._errors import SpecificationError
+from bayesel._math.backend import backend
+
+SUPPORTS = ("binary", "bounded_count", "count", "positive", "nonnegative", "real")
+
+
+class Family(ABC):
+    """A distribution f for the response. Subclass it to use your own.
+
+    Each method gets a `row` with the attributes `mu` (the inverse link, times the trials),
+    `log_mu`, `trials`, and one for each name in `parameters`. Write the formulas with
+    `bayesel.ops`.
+
+    Attributes
+    ----------
+    name : str
+    support : {"binary", "bounded_count", "count", "positive", "nonnegative", "real"}
+    links : tuple of str
+        The links that it allows, the default first: any of "log", "identity", "logit", "probit"
+        and "cloglog".
+    parameters : tuple of str
+        The names of its further parameters, which are positive and are estimated.
+    """
+
+    name: str = "custom"
+    support: str
+    links: tuple[str, ...] = ("log",)
+    parameters: tuple[str, ...] = ()
+
+    # "location" if Y - mu is free of mu, "scale" if Y / mu is.
+    _pivot: str | None = None
+    _gaussian: bool = False
+    _mechanism: str = "probit"
+    # What the model becomes as a parameter goes to an end of its range.
+    _limits: Mapping[tuple[str, str], str] = {}
+    # The default prior's sd for the logarithm of a parameter, where the usual one is too wide.
+    _log_sds: Mapping[str, float] = {}
+
+    @abstractmethod
+    def log_density(self, y: Any, row: Any) -> Any:
+        """log f(y), with all its constants."""
+
+    @abstractmethod
+    def variance(self, row: Any) -> Any:
+        """The variance of Y."""
+
+    def mean(self, row: Any) -> Any:
+        """The mean of Y."""
+        return row.mu
+
+    def distribution(self, row: Any) -> Any:
+        """The same distribution in PyMC, from its `.dist()`."""
+        raise SpecificationError(
+            f"The family {self.name!r} has no `distribution(row)` method, which PyMC models and "
+            "random draws need. Add one that returns, for example, `pm.Poisson.dist(row.mu)`."
+        )
+
+    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+        """One draw for each row; here the row's attributes are NumPy arrays."""
+        import pymc as pm
+
+        return pm.draw(self.distribution(row), random_seed=rng, mode="FAST_COMPILE")
+
+    def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+        """A plausible value of each further parameter, to start from and to centre its prior."""
+        return dict.fromkeys(self.parameters, 1.0)
+
+    def _ratio(self, k: Any, row: Any) -> Any:
+        """f(k + 1) / f(k)."""
+        return ops.exp(row.log_density(k + 1) - row.log_density(k))
+
+    def _log_mgf(self, t: Any, row: Any) -> Any:
+        return None
+
+    def _spread(self, row: Any) -> Any:
+        """The width of the bulk, which exists even where the variance does not."""
+        return ops.sqrt(self.variance(row))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class FamilyLaw(Law):
+    """A family at the parameters of one row, or of many rows at once."""
+
+    def __init__(
+        self, family: Family, link: Link, eta: Any, extras: Mapping[str, Any], trials: Any = 1.0
+    ) -> None:
+        self.family, self.link, self.eta, self.trials = family, link, eta, trials
+        self.discrete = family.support in ("binary", "bounded_count", "count")
+        self.signed, self.gaussian = family.support == "real", family._gaussian
+        self.largest = trials if family.support in ("binary", "bounded_count") else math.inf
+        vars(self).update(extras)
+
+    # Nothing is cached: a compiled value that is first made inside a loop does not exist after it.
+    @property
+    def log_p(self) -> Any:
+        return self.link.log_inverse(self.eta)
+
+    @property
+    def log_q(self) -> Any:
+        if self.link.log_complement is None:
+            return ops.log1mexp(self.log_p)
+        return self.link.log_complement(self.eta)
+
+    @property
+    def mu(self) -> Any:
+        inverse = self.link.inverse(self.eta)
+        return self.trials * inverse if self.family.support == "bounded_count" else inverse
+
+    @property
+    def log_mu(self) -> Any:
+        return self.log_p + ops.log(self.trials)
+
+    @property
+    def mean(self) -> Any:
+        return self.family.mean(self)
+
+    @property
+    def sd(self) -> Any:
+        return ops.sqrt(self.family.variance(self))
+
+    @property
+    def centre(self) -> Any:
+        return constant(self.mu)
+
+    def log_density(self, y: Any) -> Any:
+        return self.family.log_density(y, self)
+
+    def log_mgf(self, t: Any) -> Any:
+        return self.family._log_mgf(t, self)
+
+    def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
+        if self.family.support == "binary":
+            return ops.logaddexp(*(self.log_density(y) + log_weight(y) for y in (0.0, 1.0)))
+        if self.discrete:
+            return self._sum(0.0, self.largest, log_weight, monotone)
+        return self._integral(-math.inf, math.inf, log_weight, monotone)
+
+    def log_tail(self, y: Any, below: Any) -> Any:
+        if not self.discrete:
+            v = self._coordinate(y)
+            lower, upper = ops.where(below, -math.inf, v), ops.where(below, v, math.inf)
+            return self._integral(lower, upper, no_weight, True)
+        empty = (below & (y < 0.5)) | (~below & (y > self.largest - 0.5))
+        if self.family.support == "binary":
+            return ops.where(empty, -math.inf, self.log_density(1 - y))
+        lower = ops.where(empty, y, ops.where(below, 0.0, y + 1))
+        upper = ops.where(empty, y, ops.where(below, y - 1, self.largest))
+        return ops.where(empty, -math.inf, self._sum(lower, upper, no_weight, True))
+
+    def _sum(self, lower: Any, upper: Any, log_weight: Curve, monotone: bool) -> Any:
+        start, scale = self.centre, constant(self.family._spread(self))
+        return backend(start).log_sum(
+            *(start, scale, lower, upper, self.log_density, log_weight, monotone),
+            lambda k: self.family._ratio(k, self),
+        )
+
+    def _response(self, v: Any) -> tuple[Any, Any]:
+        """y and log(dy/dv). In the coordinate v the tails fall at least exponentially."""
+        if not self.signed:
+            log_y = constant(self.log_mu) + v
+            return ops.exp(log_y), log_y
+        spread = constant(self.family._spread(self))
+        if self.gaussian:
+            return self.centre + spread * v, ops.log(spread)
+        up = ops.exp(v)
+        return self.centre + spread * (up - 1 / up), ops.log(spread * (up + 1 / up))
+
+    def _coordinate(self, y: Any) -> Any:
+        if not self.signed:
+            return ops.log(y) - constant(self.log_mu)
+        z = (y - self.centre) / constant(self.family._spread(self))
+        if self.gaussian:
+            return z
+        size = ops.log(abs(z) / 2 + ops.sqrt(z * z / 4 + 1))
+        return ops.where(z < 0, -size, size)
+
+    def _integral(self, lower: Any, upper: Any, log_weight: Curve, monotone: bool) -> Any:
+        def density(v: Any) -> Any:
+            y, log_slope = self._response(v)
+            return self.log_density(y) + log_slope
+
+        spread = constant(self.family._spread(self))
+        scale: Any = 1.3 if self.gaussian else 0.5
+        if not self.signed:
+            scale = ops.minimum(1.3 * spread / self.centre, 0.9)
+
+        def weight(v: Any) -> Any:
+            return log_weight(self._response(v)[0])
+
+        start = 0 * (self.centre + spread)
+        return log_integral(start, scale, lower, upper, density, weight, monotone)

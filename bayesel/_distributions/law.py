@@ -1,0 +1,43 @@
+"""The distribution of a row's response, as a mechanism sees it."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from bayesel._distributions.special import Curve
+
+
+class Law(ABC):
+    """A family at one row's parameters, or a PyMC distribution."""
+
+    # Whether Y takes integer values only, and whether it can be negative.
+    discrete: bool
+    signed: bool
+    gaussian: bool = False
+
+    @property
+    @abstractmethod
+    def mean(self) -> Any: ...
+
+    @property
+    @abstractmethod
+    def sd(self) -> Any: ...
+
+    @property
+    @abstractmethod
+    def centre(self) -> Any:
+        """A point in the bulk, which divides the lower tail from the upper."""
+
+    @abstractmethod
+    def log_density(self, y: Any) -> Any: ...
+
+    @abstractmethod
+    def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
+        """log E exp(log_weight(Y)), for a weight of at most one."""
+
+    @abstractmethod
+    def log_tail(self, y: Any, below: Any) -> Any:
+        """log P(Y < y) where `below`, and log P(Y > y) elsewhere; -inf for an empty tail."""
+
+    def log_mgf(self, t: Any) -> Any:
+        """log E exp(t Y) for t <= 0, or None where it has no closed form."""
+        return None

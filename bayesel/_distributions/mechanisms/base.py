@@ -1,0 +1,90 @@
+"""Selection mechanisms of the form G(y) = G0{h(y)}."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from bayesel import ops
+from bayesel._distributions.dependence import Dependence, Relative
+from bayesel._distributions.family import Family
+from bayesel._distributions.law import Law
+
+
+@dataclass(frozen=True, eq=False)
+class JointLaw:
+    """All that a row's selection depends on. `selected` below says which side is meant."""
+
+    law: Law
+    dependence: Dependence
+    tau: Any
+    alpha: Any
+
+    def h(self, y: Any) -> Any:
+        return self.dependence.h(y, self.tau, self.alpha, self.law)
+
+
+class Mechanism:
+    """A distribution function G₀, which turns h(y) into the probability of selection.
+
+    Subclass it and define `log_cdf`, with `bayesel.ops`, to use your own. Define `log_sf` too
+    where 1 − G₀ can be tiny, because the default has then lost its digits.
+
+    Attributes
+    ----------
+    name : str
+    """
+
+    name: str = "custom"
+
+    _nonnegative_alpha: bool = False
+
+    def log_cdf(self, h: Any) -> Any:
+        """log G₀(h)."""
+        raise NotImplementedError(f"{type(self).__name__} must define `log_cdf`")
+
+    def log_sf(self, h: Any) -> Any:
+        """log(1 − G₀(h))."""
+        return ops.log1mexp(ops.minimum(self.log_cdf(h), -1e-100))
+
+    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+        """log G(y), or log(1 - G(y))."""
+        return self.log_cdf(case.h(y)) if selected else self.log_sf(case.h(y))
+
+    def _log_joint(self, case: JointLaw, y: Any, selected: bool) -> Any:
+        """log f(y) G(y), or log f(y) (1 - G(y))."""
+        return case.law.log_density(y) + self._log_weight(case, y, selected)
+
+    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
+        """log pi, or log(1 - pi). Neither is ever taken from the other by subtraction."""
+        return case.law.log_expectation(
+            lambda y: self._log_weight(case, y, selected), case.dependence.monotone
+        )
+
+    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
+        """E(Y | side), or None where it has no closed form."""
+        return None
+
+    def _draw_given(self, case: JointLaw, selected: bool, rng: Any) -> Any:
+        """Draws of Y given the side, on arrays, or None where there is no direct way."""
+        return None
+
+    def _objection(self, signed: bool, dependence: Dependence, family: Family | None) -> str | None:
+        """Why this combination has no meaning, if it has none."""
+        if signed and isinstance(dependence, Relative):
+            return (
+                'dependence="relative" divides y by its mean, which can be zero or negative for '
+                'this response. Use "standardized" or "linear".'
+            )
+        return None
+
+    def _has_rho(self, family: Family, dependence: Dependence) -> bool:
+        """Whether alpha / sqrt(1 + alpha^2) is the correlation of two errors."""
+        return False
+
+    def _needs_mean(self, family: Family, dependence: Dependence) -> bool:
+        """Whether pi depends on mu."""
+        return family._pivot not in dependence._pivots
+
+    def __repr__(self) -> str:
+        return self.name

@@ -1,0 +1,16 @@
+"""G is 1 − exp(−exp h), which the paper calls the Gumbel mechanism."""
+
+from typing import Any
+
+from bayesel._distributions import special
+from bayesel._distributions.mechanisms.base import Mechanism
+
+
+class Cloglog(Mechanism):
+    name = "cloglog"
+
+    def log_cdf(self, h: Any) -> Any:
+        return special.log_gumbel_cdf(h)
+
+    def log_sf(self, h: Any) -> Any:
+        return special.log_gumbel_sf(h)

@@ -1,0 +1,94 @@
+"""Special functions that the ingredients share, on any backend."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesel import ops
+from bayesel._math.backend import backend
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+type Curve = Callable[[Any], Any]
+
+
+def constant(x: Any) -> Any:
+    return backend(x).constant(x)
+
+
+def log_factorial(k: Any) -> Any:
+    return backend(k).log_factorial(k)
+
+
+def stirling_error(x: Any) -> Any:
+    return backend(x).stirling_error(x)
+
+
+def log_integral(
+    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
+) -> Any:
+    return backend(start).log_integral(start, scale, lower, upper, density, weight, monotone)
+
+
+def no_weight(v: Any) -> float:
+    return 0.0
+
+
+def log_normal_density(z: Any) -> Any:
+    return -0.5 * z * z - LOG_ROOT_2PI
+
+
+def log_gumbel_sf(x: Any) -> Any:
+    """-exp(x), continued linearly beyond 300 so that it never overflows or levels off."""
+    return -ops.exp(ops.minimum(x, 300.0)) * ops.maximum(x - 299.0, 1.0)
+
+
+def log_gumbel_cdf(x: Any) -> Any:
+    """log(1 - exp(-exp(x)))."""
+    rate = ops.exp(ops.minimum(x, 300.0))
+    far = x < -20
+    probability = -ops.expm1(-ops.where(far, 1.0, rate))
+    return ops.where(far, x - 0.5 * rate, ops.log(probability))
+
+
+def normal_quantile(log_p: Any) -> Any:
+    """The z with log Phi(z) = log_p."""
+    upper = log_p > -math.log(2)
+    log_tail = ops.where(upper, ops.log1mexp(ops.minimum(log_p, -1e-300)), log_p)
+    target = constant(log_tail)
+    # From the tail's asymptote, Newton's method reaches rounding error in five steps. The last
+    # two carry the derivatives, which makes the first and the second exact.
+    z = -ops.sqrt(ops.maximum(-2 * target - ops.log(1 - 4 * math.pi * target) + 0.6, 0.0))
+    for aim in (target, target, target, log_tail, log_tail):
+        log_cdf = ops.log_ndtr(z)
+        z = z + (aim - log_cdf) * ops.exp(log_cdf - log_normal_density(z))
+    return ops.where(upper, -z, z)
+
+
+def log_t_density(z: Any, nu: Any) -> Any:
+    # Stirling's form of Gamma((nu + 1) / 2) / Gamma(nu / 2) keeps its digits at large nu.
+    ratio = stirling_error((nu + 1) / 2) - stirling_error(nu / 2) + nu / 2 * ops.log1p(1 / nu) - 0.5
+    return (ratio - LOG_ROOT_2PI) - (nu + 1) / 2 * ops.log1p(z * z / nu)
+
+
+def log_t_cdf(x: Any, nu: Any) -> Any:
+    """The smaller tail is integrated from |x| outward, in steps that grow exponentially."""
+    size = ops.where(x < 0, -x, x)
+    fixed, fixed_nu = constant(size), constant(nu)
+    # About the distance over which the density falls by a factor e.
+    unit = 2 * (fixed_nu + fixed * fixed) / ((fixed_nu + 1) * (fixed + 0.5))
+
+    def density(v: Any) -> Any:
+        return log_t_density(size + unit * ops.expm1(v), nu) + ops.log(unit) + v
+
+    log_tail = log_integral(0 * (fixed + fixed_nu), 0.45, 0.0, 300.0, density, no_weight, True)
+    return ops.where(x < 0, log_tail, ops.log1p(-ops.exp(log_tail)))
+
+
+def weighted_sd(x: np.ndarray, weights: np.ndarray) -> float:
+    """The standard deviation, or 1 where there is no spread to set a scale by."""
+    centred = x - np.average(x, weights=weights)
+    sd = math.sqrt(np.average(centred * centred, weights=weights))
+    return sd if sd > 1e-14 * np.abs(x).max() else 1.0

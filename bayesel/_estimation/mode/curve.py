@@ -1,0 +1,160 @@
+"""The profile: for each alpha, the maximum over all the other parameters."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesel._estimation.newton import Solution, is_finite, maximise
+from bayesel._estimation.objective import Objective
+
+# What may be left to gain at a point of the profile that is reported, and at a maximum.
+CLOSE, EXACT = 1e-4, 1e-11
+
+type Tolerance = float | Callable[[float], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point of the profile, with the first two derivatives of its height in alpha."""
+
+    alpha: float
+    z: np.ndarray
+    value: float
+    slope: float
+    curvature: float
+    tangent: np.ndarray
+    solution: Solution
+
+
+class ProfileCurve:
+    """The points found so far, in order of alpha. Each new one starts from its neighbours.
+
+    Distances are measured in s = asinh(alpha * sd(t)), which is linear near 0 and logarithmic in
+    the tails.
+    """
+
+    def __init__(self, objective: Objective, points: list[Point] | None = None) -> None:
+        self.objective, self.points = objective, list(points or [])
+        self.scale = objective.baseline.t_sd
+        self.ends = tuple(float(end[objective.alpha]) for end in objective.inner)
+        # The outermost points beyond which the scan wanted to go, and could not.
+        self.stalled: list[Point] = []
+
+    def copy(self) -> ProfileCurve:
+        return ProfileCurve(self.objective, self.points)
+
+    def s(self, alpha: float) -> float:
+        return math.asinh(alpha * self.scale)
+
+    def alpha(self, s: float) -> float:
+        return min(max(math.sinh(s) / self.scale, self.ends[0]), self.ends[1])
+
+    @property
+    def top(self) -> Point:
+        return max(self.points, key=lambda point: point.value)
+
+    def solve(
+        self,
+        alpha: float,
+        starts: list[np.ndarray],
+        tolerance: Tolerance,
+        expected: float = -np.inf,
+    ) -> Point | None:
+        """Climb from the first start that is at least as high as `expected`, or from the best."""
+        objective, a = self.objective, self.objective.alpha
+        best = None
+        for start in starts:
+            z = start.copy()
+            z[a] = alpha
+            z = objective.inside(z)
+            local = objective(z)
+            if is_finite(local) and (best is None or local.value > best[1].value):
+                best = z, local
+                if local.value >= expected:
+                    break
+        if best is None:
+            return None
+        rule = tolerance if callable(tolerance) else lambda value: tolerance
+        found = maximise(objective, best[0], a, objective.bounds, rule, best[1])
+        assert found is not None
+        value, gradient, hessian = found.local
+        tangent = found.solve(hessian[a])
+        tangent[a] = 1.0
+        # A short last step is taken on trust, which saves an evaluation.
+        step = found.step
+        trusted = found.solved and found.concave and np.abs(step).max() < 0.05
+        if not (trusted and objective.bounds.reach(found.z, step) == 1):
+            step = np.zeros_like(step)
+        return Point(
+            alpha,
+            found.z + step,
+            value + float(gradient @ step) / 2,
+            float(gradient @ tangent),
+            float(hessian[a] @ tangent),
+            tangent,
+            found,
+        )
+
+    def step_from(self, point: Point, alpha: float, tolerance: Tolerance) -> Point | None:
+        change = alpha - point.alpha
+        starts = [point.z + change * point.tangent]
+        if change:
+            # The selection intercept makes up for the change in the average of alpha t(y).
+            makeup = np.zeros_like(point.z)
+            gamma = self.objective.parameters.gamma
+            makeup[gamma] = self.objective.likelihood.constant[gamma]
+            starts += [point.z, point.z - change * self.objective.baseline.t_mean * makeup]
+        fall = abs(point.slope * change) + abs(point.curvature) * change**2
+        return self.solve(alpha, starts, tolerance, point.value - 20 - 2 * fall)
+
+    def add(self, point: Point) -> Point:
+        """Keep the point, unless a clearly higher one is known at its alpha; return the keeper."""
+        i = bisect.bisect_left(self.points, point.alpha, key=lambda p: p.alpha)
+        if i == len(self.points) or self.points[i].alpha != point.alpha:
+            self.points.insert(i, point)
+        elif self.points[i].solution.local.value <= point.value + 1e-9 * (1 + abs(point.value)):
+            self.points[i] = point
+        return self.points[i]
+
+    def at(self, alpha: float, tolerance: Tolerance = CLOSE) -> Point | None:
+        """The point at this alpha, which is kept; None where the likelihood is not finite."""
+        i = bisect.bisect_left(self.points, alpha, key=lambda p: p.alpha)
+        if i < len(self.points) and self.points[i].alpha == alpha:
+            found = [self.step_from(self.points[i], alpha, tolerance)]
+        elif 0 < i < len(self.points):
+            found = self._between(self.points[i - 1], self.points[i], alpha, tolerance)
+        else:
+            found = [self._walk(self.points[min(i, len(self.points) - 1)], alpha, tolerance)]
+        reached = [point for point in found if point is not None]
+        return self.add(max(reached, key=lambda point: point.value)) if reached else None
+
+    def _walk(self, point: Point, alpha: float, tolerance: Tolerance) -> Point | None:
+        first, last = self.s(point.alpha), self.s(alpha)
+        for s in np.linspace(first, last, math.ceil(abs(last - first) / 0.8) + 1)[1:-1]:
+            point = self.step_from(point, self.alpha(s), 0.1) or point
+        return self.step_from(point, alpha, tolerance)
+
+    def _between(
+        self, left: Point, right: Point, alpha: float, tolerance: Tolerance
+    ) -> list[Point | None]:
+        if not one_branch(left, right):
+            return [self.step_from(side, alpha, tolerance) for side in (left, right)]
+        width = right.alpha - left.alpha
+        u = (alpha - left.alpha) / width
+        line = (1 - u) * left.z + u * right.z
+        chord = right.z - left.z
+        bend = (1 - u) * (width * left.tangent - chord) - u * (width * right.tangent - chord)
+        expected = min(left.value, right.value) - 1
+        return [self.solve(alpha, [line + u * (1 - u) * bend, line], tolerance, expected)]
+
+
+def one_branch(left: Point, right: Point) -> bool:
+    """Whether the tangents at two points account for the way from one to the other."""
+    chord = right.z - left.z
+    miss = chord - (right.alpha - left.alpha) * (left.tangent + right.tangent) / 2
+    return bool(np.linalg.norm(miss) <= 0.02 + 0.15 * np.linalg.norm(chord))

@@ -1,0 +1,173 @@
+"""What is doubtful about a mode, in words."""
+
+import math
+
+import numpy as np
+from scipy.special import chdtri
+
+from bayesel._data.sample import has_exclusion
+from bayesel._distributions.dependence import correlation
+from bayesel._estimation.mode.covariance import design_effect
+from bayesel._estimation.mode.curve import Point, ProfileCurve
+from bayesel._estimation.mode.maxima import Peak
+from bayesel._estimation.mode.scan import IRRELEVANT
+from bayesel._estimation.objective import Objective
+from bayesel._likelihood.likelihood import Likelihood
+
+# A second maximum within this of the first is a rival.
+_RIVAL = 8.0
+
+
+def at_infinity(objective: Objective, place: str) -> bool:
+    end = {"lower": objective.lower, "upper": objective.upper}.get(place)
+    return end is not None and math.isinf(end[objective.alpha])
+
+
+def describe_alpha(objective: Objective, alpha: float, place: str = "interior") -> str:
+    has_rho = objective.likelihood.recipe.has_rho
+    if at_infinity(objective, place):
+        sign = "-" if place == "lower" else "+"
+        return f"alpha -> {sign}inf" + (f" (rho -> {sign}1)" if has_rho else "")
+    return f"alpha = {alpha:.4g}" + (f" (rho = {correlation(alpha):.3f})" if has_rho else "")
+
+
+def exclusion_warning(objective: Objective) -> list[str]:
+    if has_exclusion(objective.likelihood.sample):
+        return []
+    return [
+        "No covariate is in the selection equation alone (there is no exclusion restriction), so "
+        "alpha rests on the functional form. Add one that moves selection but not the outcome, or "
+        "report sensitivity() over assumed values of alpha."
+    ]
+
+
+def extreme_rows(likelihood: Likelihood, z: np.ndarray) -> list[str]:
+    """Unselected rows for which 1 - pi, or its second derivatives, cannot be trusted."""
+    recipe, sample = likelihood.recipe, likelihood.sample
+    if not recipe.needs_mean or recipe.link.name == "identity" or recipe.family.support == "binary":
+        return []
+    unseen = ~sample.selected & (likelihood.weights > 0)
+    law = likelihood.rows(likelihood.to_values(z)).take(unseen).law
+    with np.errstate(all="ignore"):
+        extreme = np.abs(law.log_mu) > 150
+        if recipe.discrete:
+            extreme |= (law.mean > 1e7) & ((law.mean > 1e10) | (law.mean / law.sd > 1e7**0.5))
+    if not extreme.any():
+        return []
+    return [
+        f"{extreme.sum():,} unselected rows have an extreme fitted mean (the first: "
+        f"{sample.index[unseen][extreme][:5].tolist()}), at which the likelihood loses its digits, "
+        "so the estimates and standard errors may be wrong. Look for a covariate that is far out "
+        "in those rows, and correct or transform it. For huge counts, use a continuous family."
+    ]
+
+
+def profile_warnings(curve: ProfileCurve, peaks: list[Peak], mode_held: list[int]) -> list[str]:
+    objective, best = curve.objective, peaks[0]
+    likelihood, top = objective.likelihood, best.point.value
+    what = "likelihood" if objective.priors.is_flat else "posterior density"
+    unit = likelihood.weight_unit
+    where = describe_alpha(objective, best.point.alpha, best.place)
+    cut = top - chdtri(1, 0.05) / 2 * design_effect(objective, best.point.z, mode_held)
+    ends = [curve.points[0], curve.points[-1]]
+    is_open = [p.value >= cut and p.alpha != e for p, e in zip(ends, curve.ends, strict=True)]
+    messages = []
+    if at_infinity(objective, best.place):
+        messages.append(
+            f"The maximum is at the edge: the {what} keeps rising as {where}, to about "
+            f"{unit * top:.2f}. alpha has no finite estimate and no standard error; the other "
+            f"estimates are those at alpha = {best.point.alpha:.3g}. Report alpha_interval(), "
+            "which is open at that end, and try another family or mechanism."
+        )
+    elif best.place in ("lower", "upper"):
+        messages.append(
+            f"The maximum is at the edge, on the boundary {where}, where the {what} has the height "
+            f"{unit * top:.2f}. alpha has no standard error, and its interval is one-sided. A "
+            "mechanism such as cloglog, or a wider prior, lets alpha go further."
+        )
+    if all(point.value >= cut for point in ends) and any(is_open):
+        messages.append(
+            f"alpha is not identified: the profile is flat, and falls by only "
+            f"{unit * (top - min(p.value for p in ends)):.2f} towards the ends of its range, so "
+            "the interval is open. Add a covariate that moves selection alone, or report "
+            "sensitivity() over assumed values of alpha."
+        )
+    else:
+        for point, opened, place in zip(ends, is_open, ("lower", "upper"), strict=True):
+            if opened and place != best.place:
+                messages.append(
+                    f"The interval for alpha is open {'below' if place == 'lower' else 'above'}: "
+                    f"from {unit * top:.2f} at {where}, the profile falls by only "
+                    f"{unit * (top - point.value):.2f} as {describe_alpha(objective, 0, place)}. "
+                    "The maximum is near the edge, and a standard error misleads: report "
+                    "alpha_interval()."
+                )
+    # The maximum uphill from alpha = 0 is the one that a local optimiser reports.
+    origin = min(curve.points, key=lambda point: abs(point.alpha))
+    uphill = [p for p in peaks if (p.point.alpha - origin.alpha) * origin.slope >= 0]
+    local = min(uphill or [best], key=lambda peak: abs(peak.point.alpha))
+    if any(peak is local or peak.point.value > top - _RIVAL for peak in peaks[1:]):
+        listed = "; ".join(
+            f"{unit * p.point.value:.2f} at {describe_alpha(objective, p.point.alpha, p.place)}"
+            for p in peaks
+        )
+        messages.append(
+            f"The {what} has several maxima: {listed}. This fit is the highest; other software may "
+            "report a lower local maximum. Look at profile().plot()."
+        )
+    for point in curve.stalled:
+        if abs(curve.s(point.alpha)) < 5 and point.value > top - IRRELEVANT:
+            messages.append(
+                f"The search could not follow the profile beyond alpha = {point.alpha:.3g}, so a "
+                "higher maximum may lie there. Simplify the model, or use priors."
+            )
+    return messages
+
+
+def drifting(objective: Objective, direction: np.ndarray) -> list[int]:
+    """The parameters that take a real part in a move along this direction of z."""
+    basis = objective.likelihood.basis
+    share = np.abs(basis @ direction) / np.linalg.norm(basis, axis=1)
+    share[objective.alpha] = 0
+    return np.flatnonzero(share > 0.05 * max(share.max(), 0.5)).tolist()
+
+
+def parameter_warnings(
+    objective: Objective, point: Point
+) -> tuple[list[int], list[int], list[str]]:
+    """The parameters at an end, those undetermined, and what to say of them."""
+    solution, labels = point.solution, objective.parameters.labels
+    family = objective.likelihood.recipe.family
+    height = objective.likelihood.weight_unit * point.value
+    ends = dict(objective.bounds.owners[i] for i in solution.touching)
+    # Towards a limit that is never reached, Newton's steps stay long as the gains vanish.
+    soft = solution.axes[:, solution.stiffness < 1e-5]
+    drift = [drifting(objective, axis) for axis in soft.T]
+    undetermined = sorted({i for found in drift for i in found})
+    for i in [i for i in undetermined if objective.is_log[i]]:
+        distance = point.z[i] - objective.likelihood.guess[i]
+        if abs(distance) > 5:
+            ends[i] = "upper" if distance > 0 else "lower"
+            undetermined.remove(i)
+    messages = []
+    for i, side in ends.items():
+        end = (objective.upper if side == "upper" else objective.lower)[i]
+        if math.isinf(end):
+            messages.append(
+                f"The maximum is at the edge: the likelihood keeps rising as {labels[i]} -> "
+                f"{'inf' if side == 'upper' else '0'}, to about {height:.2f}, so {labels[i]} has "
+                f"no standard error. {family._limits.get((labels[i], side), '')}".strip()
+            )
+        else:
+            messages.append(
+                f"The maximum is at the edge: {labels[i]} is at the {side} end of its prior, and "
+                "has no standard error. Widen the prior, or use sample()."
+            )
+    if undetermined:
+        messages.append(
+            f"The data do not determine {', '.join(labels[i] for i in undetermined)}: the "
+            f"likelihood is level, at about {height:.2f}, along a combination of them, as under "
+            "separation. Their values are not estimates and have no standard errors. Simplify the "
+            "model, or use priors."
+        )
+    return sorted(ends), undetermined, messages

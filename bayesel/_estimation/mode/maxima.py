@@ -1,0 +1,128 @@
+"""Read a scanned profile: its maxima, and the range of alpha above a cut-off."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesel._estimation.mode.curve import EXACT, Point, ProfileCurve
+
+# Differences in height below this are no feature of the profile.
+LEVEL = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """`place` is "interior", "lower" or "upper" (at that end of alpha's range), or "flat"."""
+
+    point: Point
+    place: str
+
+
+def _climb(
+    curve: ProfileCurve, point: Point, lower: float, upper: float, tolerance: float
+) -> Point:
+    """Newton's method on the profile, kept between two values of alpha."""
+    point = curve.at(point.alpha, tolerance) or point
+    for _ in range(50):
+        lower, upper = (point.alpha, upper) if point.slope > 0 else (lower, point.alpha)
+        concave = point.curvature < 0
+        if concave and point.slope**2 < -2 * tolerance * point.curvature:
+            break
+        if curve.s(upper) - curve.s(lower) < (1e-7 if tolerance == EXACT else 1e-2):
+            break
+        alpha = point.alpha - point.slope / point.curvature if concave else math.nan
+        if not lower < alpha < upper:
+            alpha = curve.alpha((curve.s(lower) + curve.s(upper)) / 2)
+        trial = curve.at(alpha, tolerance)
+        if trial is not None and trial.value >= point.value - 1e-11 * (100 + abs(point.value)):
+            point = trial
+        elif point.slope > 0:
+            upper = alpha
+        else:
+            lower = alpha
+    return point
+
+
+def _stands_out(values: np.ndarray, i: int, margin: float) -> bool:
+    """Whether the way to any higher point goes through a dip of at least `margin`."""
+    for side, ties_win in ((values[:i][::-1], True), (values[i + 1 :], False)):
+        higher = np.flatnonzero(side >= values[i] if ties_win else side > values[i])
+        if higher.size and side[: higher[0] + 1].min() > values[i] - margin:
+            return False
+    return True
+
+
+def find_peaks(curve: ProfileCurve) -> list[Peak]:
+    """The local maxima of the profile, the highest first."""
+    points = list(curve.points)
+    values = np.array([point.value for point in points])
+    if np.ptp(values) < 5 * LEVEL:
+        middle = min(points, key=lambda point: abs(point.alpha))
+        return [Peak(curve.at(middle.alpha, EXACT) or middle, "flat")]
+    peaks = []
+    priors, a = curve.objective.priors, curve.objective.alpha
+    has_prior = priors.is_default[a] or a in priors.given
+    for i, point in enumerate(points):
+        drop = values.max() - point.value
+        # Low points far out were found only roughly.
+        margin = LEVEL + (3e-2 if drop > 5 and abs(curve.s(point.alpha)) > 4 else 1e-3) * drop
+        if not _stands_out(values, i, margin):
+            continue
+        tolerance = EXACT if drop < 2 else 1e-5
+        place = "interior"
+        for name, side, end in (("lower", values[: i + 1], 0), ("upper", values[i:], -1)):
+            # Beyond s = 8, G is a step, and a fall in the profile is the optimiser's own doing.
+            beyond = curve.s(point.alpha) * (1 if end else -1) > 8 and not has_prior
+            level = side.min() > point.value - LEVEL - 1e-3 * drop
+            if math.isinf(curve.ends[end]) and (level or beyond):
+                place = name
+        if place == "interior":
+            around = points[max(i - 1, 0)].alpha, points[min(i + 1, len(points) - 1)].alpha
+            point = _climb(curve, point, *around, tolerance)
+            place = {curve.ends[0]: "lower", curve.ends[1]: "upper"}.get(point.alpha, place)
+        elif drop < 2:
+            point = curve.at(point.alpha, 1e-8) or point
+        peaks.append(Peak(point, place))
+    peaks.sort(key=lambda peak: -peak.point.value)
+    places = [peak.place for peak in peaks]
+    return [p for i, p in enumerate(peaks) if p.place == "interior" or p.place not in places[:i]]
+
+
+def _crossing(curve: ProfileCurve, inside: Point, outside: Point, cut: float) -> float:
+    """Where the profile passes `cut` between two points: by parabolas, kept within a bracket."""
+    point, near, far = inside, inside.alpha, outside.alpha
+    for _ in range(40):
+        sign, excess = math.copysign(1, far - near), point.value - cut
+        reach = point.slope**2 - 2 * point.curvature * excess
+        fall = math.sqrt(reach) - sign * point.slope if reach >= 0 else 0.0
+        alpha = point.alpha + sign * 2 * excess / fall if fall > 0 else math.nan
+        bracketed = min(near, far) <= alpha <= max(near, far)
+        if bracketed and abs(excess) < 1e-3 and point is not inside:
+            return alpha
+        if not bracketed:
+            alpha = curve.alpha((curve.s(near) + curve.s(far)) / 2)
+        trial = curve.at(alpha, 1e-5)
+        if trial is None or trial.value < cut:
+            far = alpha
+        else:
+            near = alpha
+        point = trial or point
+        if abs(curve.s(near) - curve.s(far)) < 1e-7:
+            break
+    return (near + far) / 2
+
+
+def level_set(curve: ProfileCurve, cut: float) -> tuple[float, float, bool]:
+    """The hull of the alphas whose profile is above `cut`, and whether the set has gaps."""
+    points, curve = curve.points, curve.copy()
+    above = np.flatnonzero([point.value >= cut for point in points])
+    first, last = above[0], above[-1]
+    lower, upper = (
+        float(end[curve.objective.alpha]) for end in (curve.objective.lower, curve.objective.upper)
+    )
+    if first > 0:
+        lower = _crossing(curve, points[first], points[first - 1], cut)
+    if last < len(points) - 1:
+        upper = _crossing(curve, points[last], points[last + 1], cut)
+    return float(lower), float(upper), bool(len(above) <= last - first)

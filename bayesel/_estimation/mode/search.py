@@ -1,0 +1,140 @@
+"""Find the mode and judge it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesel._data.checks.separation import find_separation
+from bayesel._errors import DataError, SpecificationError
+from bayesel._estimation.mode import diagnostics
+from bayesel._estimation.mode.covariance import design_effect
+from bayesel._estimation.mode.curve import EXACT, Point, ProfileCurve
+from bayesel._estimation.mode.maxima import Peak, find_peaks, level_set
+from bayesel._estimation.mode.scan import scan, start_curve
+from bayesel._estimation.objective import Objective
+from bayesel._progress import status
+
+
+@dataclass(frozen=True)
+class Mode:
+    """All that a fit found, as plain data that can be saved.
+
+    `place` is a `Peak`'s, or "fixed". `held` are the positions of the parameters that are fixed or
+    at an end, and `undetermined` those that have no finite estimate. Each of `maxima` is an alpha,
+    a height and a place.
+    """
+
+    values: list[float]
+    loglik: float
+    height: float
+    converged: bool
+    place: str
+    held: list[int]
+    undetermined: list[int]
+    maxima: list[tuple[float, float, str]]
+    messages: list[str]
+
+    def alphas(self, objective: Objective) -> list[float]:
+        """Where the maxima lie. One at an edge lies at that end of the range, which may be inf."""
+        ends = {
+            "lower": objective.lower[objective.alpha],
+            "upper": objective.upper[objective.alpha],
+        }
+        return [float(ends.get(place, alpha)) for alpha, _, place in self.maxima]
+
+
+def refuse_separation(curve: ProfileCurve) -> None:
+    """Look for separation where the two separate fits have a direction with no curvature."""
+    objective = curve.objective
+    solution, likelihood = curve.points[0].solution, objective.likelihood
+    if solution.solved and solution.stiffness.min(initial=1) > 1e-3:
+        return
+    priors, labels = objective.priors, objective.parameters.labels
+    restrained = [i for i, prior in priors.given.items() if "Flat" not in prior.name]
+    restrained += np.flatnonzero(priors.is_default).tolist()
+    if len(restrained) == len(labels):
+        return
+    for found in find_separation(likelihood.sample, likelihood.recipe.family.support):
+        block = "beta" if found.equation == "outcome" else "gamma"
+        if not any(labels.index(f"{block}[{term}]") in restrained for term in found.terms):
+            raise DataError(found.message)
+
+
+def survey(objective: Objective) -> tuple[ProfileCurve, list[Peak]]:
+    """The whole profile and its maxima."""
+    with status("Searching the profile") as report:
+        curve = start_curve(objective)
+        refuse_separation(curve)
+        scan(curve, report)
+        return curve, find_peaks(curve)
+
+
+def point_at(curve: ProfileCurve, alpha: float, tolerance: float) -> Point:
+    objective = curve.objective
+    point = None
+    if objective.lower[objective.alpha] <= alpha <= objective.upper[objective.alpha]:
+        point = curve.at(alpha, tolerance)
+    if point is None:
+        raise SpecificationError(
+            f"At alpha = {alpha:g} the likelihood or the prior is zero, or cannot be computed. "
+            "Choose a value nearer to the estimate."
+        )
+    return point
+
+
+def judge(curve: ProfileCurve, point: Point, place: str, peaks: list[Peak]) -> Mode:
+    """The mode at a point of the profile: its highest peak, or the one at a fixed alpha."""
+    objective = curve.objective
+    likelihood, a, solution = objective.likelihood, objective.alpha, point.solution
+    held, undetermined, messages = diagnostics.parameter_warnings(objective, point)
+    held += [] if place == "interior" else [a]
+    if place == "flat" or diagnostics.at_infinity(objective, place):
+        # Whatever moves in step with alpha has no estimate either.
+        reach = 10 / curve.scale if place == "flat" else point.alpha
+        undetermined = sorted(
+            {*undetermined, *diagnostics.drifting(objective, reach * point.tangent)}
+        )
+    if place != "fixed":
+        messages[:0] = diagnostics.exclusion_warning(objective) + diagnostics.profile_warnings(
+            curve, peaks, held
+        )
+
+    verified = solution.solved and solution.concave and solution.gain < 1e-7
+    if place == "interior":
+        verified = verified and point.slope**2 < -2e-7 * point.curvature
+    regular = place in ("interior", "fixed") and not undetermined and set(held) <= {a}
+    if regular and not verified:
+        messages.append(
+            "The fit did not converge: at the highest point found, the gradient is not zero or "
+            "the Hessian is not negative definite. Look at profile().plot(), simplify the model, "
+            "or use smooth priors."
+        )
+    extreme = diagnostics.extreme_rows(likelihood, point.z)
+    unit = likelihood.weight_unit
+    return Mode(
+        values=likelihood.to_values(point.z).tolist(),
+        loglik=unit * likelihood(point.z).value,
+        height=unit * point.value,
+        converged=bool(regular and verified and not extreme),
+        place=place,
+        held=held,
+        undetermined=undetermined,
+        maxima=[(p.point.alpha, unit * p.point.value, p.place) for p in peaks],
+        messages=extreme + messages,
+    )
+
+
+def find_mode(objective: Objective, alpha: float | None) -> tuple[Mode, ProfileCurve]:
+    curve, peaks = survey(objective)
+    if alpha is None:
+        return judge(curve, peaks[0].point, peaks[0].place, peaks), curve
+    return judge(curve, point_at(curve, alpha, EXACT), "fixed", peaks), curve
+
+
+def alpha_range(curve: ProfileCurve, mode: Mode, drop: float) -> tuple[float, float, bool]:
+    """Where the profile is within `drop` of the top; sampling weights stretch the drop."""
+    objective = curve.objective
+    z = objective.likelihood.to_z(np.array(mode.values))
+    return level_set(curve, curve.top.value - drop * design_effect(objective, z, mode.held))

@@ -1,0 +1,5 @@
+"""Draws from the posterior.
+
+`whitening` straightens it along the profile of α, `density` evaluates it there, and `sampling`
+runs NUTS. `pymc_model` builds the same posterior as an ordinary PyMC model.
+"""

@@ -1,0 +1,107 @@
+"""What can be wrong with a posterior, before and after sampling."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bayesel._errors import SpecificationError
+from bayesel._estimation.mode.curve import Point, ProfileCurve
+from bayesel._estimation.mode.diagnostics import at_infinity, describe_alpha
+from bayesel._estimation.mode.maxima import Peak
+from bayesel._estimation.mode.scan import IRRELEVANT
+from bayesel._estimation.objective import Objective
+from bayesel._estimation.posterior.marginal import Marginal
+
+_IMPROPER = "so the posterior is improper. Leave the default priors in place, or give proper ones."
+
+
+def refuse_improper(objective: Objective, point: Point, place: str) -> None:
+    """A mode at infinity can only be that of a flat prior."""
+    owners = [objective.bounds.owners[i] for i in point.solution.touching]
+    endless = any(side == "upper" and math.isinf(objective.upper[i]) for i, side in owners)
+    if at_infinity(objective, place) or place == "flat":
+        raise SpecificationError(
+            f"The likelihood levels off in alpha under a flat prior, {_IMPROPER}"
+        )
+    if objective.priors.is_flat and (endless or point.solution.stiffness.min() < 1e-5):
+        raise SpecificationError(f"The likelihood has no finite maximum, {_IMPROPER}")
+
+
+def alpha_warnings(curve: ProfileCurve, peaks: list[Peak]) -> list[str]:
+    """Say so where the prior, and not the data, bounds alpha."""
+    objective, top = curve.objective, peaks[0].point.value
+    messages = [
+        f"The likelihood levels off only {top - peak.point.value:.1f} below its maximum as "
+        f"{describe_alpha(objective, peak.point.alpha, peak.place)}, {_IMPROPER} These draws "
+        "describe the main mode at best."
+        for peak in peaks
+        if at_infinity(objective, peak.place) and peak.point.value > top - IRRELEVANT
+    ]
+    if not objective.priors.is_default[objective.alpha]:
+        return messages
+    tails = [point for point in curve.points if point.value > top - 8]
+    heights = np.array([point.value - objective.log_prior(point.z).value for point in tails])
+    sides = [
+        side
+        for side, i in (("below", 0), ("above", -1))
+        if heights[i] > heights.max() - 1.92 and abs(tails[i].alpha) * curve.scale > 5
+    ]
+    if sides:
+        messages.append(
+            f"alpha is not identified {' or '.join(sides)}: the likelihood is flat there, so that "
+            "end of the posterior is the prior's. Look at fit_mle().profile(), and report "
+            "sensitivity() or a prior that you can defend."
+        )
+    return messages
+
+
+def missed_modes(objective: Objective, marginal: Marginal, alphas: np.ndarray) -> list[str]:
+    messages = []
+    for lower, upper in marginal.basins(1.0):
+        share, visited = marginal.share(lower, upper), np.mean((alphas > lower) & (alphas <= upper))
+        if share > 0.01 and visited < share / 10:
+            inside = [lower < point.alpha <= upper for point in marginal.points]
+            peak = marginal.points[np.argmax(np.where(inside, marginal.log_density, -np.inf))]
+            messages.append(
+                f"The posterior has a second mode near {describe_alpha(objective, peak.alpha)}, "
+                f"with about {share:.0%} of the mass by Laplace's approximation, and the chains "
+                f"have not visited it ({visited:.1%} of the draws). Look at "
+                f"fit_map().profile().plot(), and report sample(alpha={peak.alpha:.3g}) beside "
+                "this, or rule the mode out with a prior."
+            )
+    return messages
+
+
+def convergence_warnings(idata: Any, names: list[str]) -> list[str]:
+    import arviz_stats
+
+    messages, posterior = [], idata["posterior"].to_dataset()[names]
+    stats = idata["sample_stats"].to_dataset()
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        messages.append(
+            f"There were {count} divergences, so the draws may miss part of the posterior. Pass a "
+            "higher target_accept, such as 0.999, or use tighter priors."
+        )
+    chains = posterior.sizes["chain"]
+    if posterior.sizes["draw"] < 4:
+        return [*messages, "There are too few draws to judge convergence by R-hat and ESS."]
+
+    def worst(result: Any, pick: Any) -> float:
+        return float(pick(np.concatenate([np.ravel(result[name]) for name in names])))
+
+    with np.errstate(all="ignore"):
+        r_hat = worst(arviz_stats.rhat(posterior), np.max) if chains > 1 else 1.0
+        ess = worst(arviz_stats.ess(posterior), np.min)
+    if not r_hat <= 1.01:
+        messages.append(
+            f"The chains do not yet agree: the largest R-hat is {r_hat:.3f}, over 1.01. Take "
+            "more draws; if that does not help, look at fit_map().profile().plot() for a "
+            "second mode."
+        )
+    if not ess >= 100 * chains:
+        messages.append(
+            f"The smallest effective sample size (ESS) is {ess:.0f}, under 100 for each chain, so "
+            "intervals are imprecise. Take more draws."
+        )
+    return messages

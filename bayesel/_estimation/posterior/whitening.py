@@ -1,0 +1,194 @@
+"""Coordinates u in which the posterior is close to a standard normal.
+
+One coordinate, v, moves along the profile, and the others across it:
+
+    w = along @ shapes(v) + (across @ shapes(v)) @ (exp(widening @ shapes(v)) * u),
+
+and theta is w, bent softly into the priors' ranges. The profile is curved, alpha is skewed, and
+the spread around the profile varies along it, so a linear map would leave divergences. The map is
+exact whatever its coefficients are: they affect only the sampler's speed.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesel._estimation.mode.curve import Point
+from bayesel._estimation.objective import Objective
+from bayesel._estimation.posterior.marginal import SOFTEST, Marginal
+from bayesel._likelihood.compiled.drivers import compiled
+
+_SHAPES = 5
+
+
+class Whitening(NamedTuple):
+    """With alpha free, v is the last entry of u. `bounds` has the lower ends, the upper ends and
+    the widths of the bends."""
+
+    along: np.ndarray
+    across: np.ndarray
+    widening: np.ndarray
+    bounds: np.ndarray
+    alpha: int
+
+
+@compiled
+def _shapes(v: float) -> np.ndarray:
+    """Five functions of v that grow at most linearly, their slopes, and the third's curvature."""
+    r = np.sqrt(4 + v * v)
+    values = [1.0, v, r - 2, 2 * v / r, 2 - 4 / r]
+    return np.array([values, [0.0, 1.0, v / r, 8 / r**3, 4 * v / r**3], [0, 0, 4 / r**3, 0, 0]])
+
+
+@compiled
+def _bend(w: float, lower: float, upper: float, width: float) -> tuple[float, float, float]:
+    """A softplus at each finite end: the value, the slope, and the slope of the slope's log."""
+    value, slope, curvature = min(max(w, lower), upper), 1.0 * (lower <= w <= upper), 0.0
+    for end, sign in ((lower, 1.0), (upper, -1.0)):
+        if np.isfinite(end):
+            depth = sign * (w - end) / width
+            small = np.exp(-abs(depth))
+            value += sign * width * np.log1p(small)
+            slope += (-1.0 if depth >= 0 else 1.0) * small / (1 + small)
+            curvature += sign * small / (1 + small) ** 2 / width
+    slope = max(slope, 1e-300)
+    return value, slope, curvature / slope
+
+
+@compiled
+def _stretches(shapes: np.ndarray, widening: np.ndarray) -> np.ndarray:
+    """Two rows: each axis's factor, and the slope in v of its logarithm."""
+    out = np.zeros((2, len(widening)))
+    for j in range(len(widening)):
+        for k in range(_SHAPES):
+            out[0, j] += widening[j, k] * shapes[0, k]
+            out[1, j] += widening[j, k] * shapes[1, k]
+        out[0, j] = np.exp(out[0, j])
+    return out
+
+
+@compiled
+def forward(u: np.ndarray, whitening: tuple) -> np.ndarray:
+    """Four rows: theta, d theta / d w, the slope in w of that one's logarithm, and d w / d v."""
+    along, across, widening, bounds, alpha = whitening
+    shapes = _shapes(u[-1] if alpha >= 0 else 0.0)
+    out, stretch = np.zeros((4, len(along))), _stretches(shapes, widening)
+    for i in range(len(along)):
+        w = 0.0
+        for k in range(_SHAPES):
+            w += along[i, k] * shapes[0, k]
+            out[3, i] += along[i, k] * shapes[1, k]
+        for j in range(across.shape[1]):
+            entry, slope = 0.0, 0.0
+            for k in range(_SHAPES):
+                entry += across[i, j, k] * shapes[0, k]
+                slope += across[i, j, k] * shapes[1, k]
+            w += entry * stretch[0, j] * u[j]
+            out[3, i] += (slope + entry * stretch[1, j]) * stretch[0, j] * u[j]
+        out[0, i], out[1, i], out[2, i] = _bend(w, bounds[0, i], bounds[1, i], bounds[2, i])
+    return out
+
+
+@compiled
+def backward(
+    u: np.ndarray, mapped: np.ndarray, gradient: np.ndarray, whitening: tuple
+) -> tuple[float, np.ndarray]:
+    """The log Jacobian, and the gradient in u of that plus a function with this one in theta."""
+    along, across, widening, _, alpha = whitening
+    shapes = _shapes(u[-1] if alpha >= 0 else 0.0)
+    stretch = _stretches(shapes, widening)
+    log_jacobian, result = np.log(mapped[1]).sum(), np.zeros(len(u))
+    for i in range(len(along)):
+        pull = gradient[i] * mapped[1, i] + mapped[2, i]
+        for j in range(across.shape[1]):
+            for k in range(_SHAPES):
+                result[j] += pull * across[i, j, k] * shapes[0, k] * stretch[0, j]
+        if alpha >= 0:
+            result[-1] += pull * mapped[3, i]
+    if alpha >= 0:
+        log_jacobian += np.log(mapped[3, alpha]) + np.log(stretch[0]).sum()
+        result[-1] += along[alpha, 2] * shapes[2, 2] / mapped[3, alpha] + stretch[1].sum()
+    return log_jacobian, result
+
+
+def _root(objective: Objective, point: Point) -> np.ndarray:
+    """The lower Cholesky factor of the covariance of z without alpha, given alpha."""
+    free = np.delete(np.arange(len(objective.lower)), objective.alpha)
+    _, gradient, hessian = point.solution.local
+    # At the end of a prior's range it is the slope, not the curvature, that sets the spread.
+    pull = gradient[free] * bool(point.solution.touching)
+    spectrum, vectors = np.linalg.eigh(np.outer(pull, pull) - hessian[np.ix_(free, free)])
+    root = np.linalg.qr((vectors / np.sqrt(np.maximum(np.abs(spectrum), SOFTEST))).T, mode="r").T
+    return root * np.sign(np.diag(root))
+
+
+def _free_basis(objective: Objective) -> np.ndarray:
+    return np.delete(objective.likelihood.basis, objective.alpha, axis=1)
+
+
+def _bounds(objective: Objective, spreads: np.ndarray) -> np.ndarray:
+    widths = np.minimum(spreads, (objective.upper - objective.lower) / 4)
+    return np.array([objective.lower, objective.upper, widths])
+
+
+def _smoothed(
+    shapes: np.ndarray, rows: np.ndarray, weights: np.ndarray, penalty: float
+) -> np.ndarray:
+    """Least squares. The penalty keeps the three curved shapes from cancelling each other."""
+    design = np.r_[shapes * weights[:, None], penalty * np.eye(_SHAPES)[2:]]
+    targets = np.r_[rows * weights[:, None], np.zeros((_SHAPES - 2, rows.shape[1]))]
+    return np.linalg.lstsq(design, targets, rcond=None)[0].T
+
+
+def whiten_at(objective: Objective, point: Point) -> Whitening:
+    """For alpha held at that of `point`."""
+    root = _free_basis(objective) @ _root(objective, point)
+    across = root[..., None] * np.eye(_SHAPES)[0]
+    along = np.zeros((len(across), _SHAPES))
+    along[:, 0] = objective.likelihood.basis @ point.z
+    bounds = _bounds(objective, np.linalg.norm(root, axis=1))
+    bounds[:, objective.alpha] = -np.inf, np.inf, 1.0
+    return Whitening(along, across, np.zeros((across.shape[1], _SHAPES)), bounds, -1)
+
+
+def whiten_along(objective: Objective, marginal: Marginal, mode: Point) -> Whitening:
+    """For the part of the posterior that a chain can reach from the mode."""
+    a = objective.alpha
+    lower, upper = next(b for b in marginal.basins(6.0) if b[0] < mode.alpha <= b[1])
+    inside = (marginal.alphas > lower) & (marginal.alphas <= upper)
+    alphas, mass = marginal.alphas[inside], marginal.mass[inside]
+    scores = ndtri(np.clip((np.cumsum(mass) - mass / 2) / mass.sum(), 1e-12, 1 - 1e-12))
+    v = np.linspace(-3, 3, 25)
+    weights, quantiles = np.exp(-v * v / 4), np.interp(v, scores, alphas)
+
+    known = np.array([point.alpha for point in marginal.points])
+    middle = marginal.points[np.abs(known - quantiles[12]).argmin()]
+    spreads = np.linalg.norm(_free_basis(objective) @ _root(objective, middle), axis=1)
+    spreads[a] = (quantiles[16] - quantiles[8]) / 2
+    bounds = _bounds(objective, spreads)
+
+    # alpha's own row takes the first three shapes, and stays increasing.
+    grid = np.linspace(quantiles[0] - 12 * spreads[a], quantiles[-1] + 12 * spreads[a], 2000)
+    bent = np.array([_bend(w, *bounds[:, a])[0] for w in grid])
+    shapes = np.array([_shapes(x)[0] for x in v])
+    target = np.interp(quantiles, bent, grid)
+    own = np.linalg.lstsq(shapes[:, :3] * weights[:, None], target * weights, rcond=None)[0]
+    own[1] = max(own[1], 0.1 * spreads[a])
+    own[2] = np.clip(own[2], -0.8 * own[1], 0.8 * own[1])
+
+    reached = np.interp(shapes[:, :3] @ own, grid, bent)
+    nearest = [marginal.points[i] for i in np.abs(known - reached[:, None]).argmin(axis=1)]
+    z = np.array([p.z + (x - p.alpha) * p.tangent for p, x in zip(nearest, reached, strict=True)])
+    along = objective.likelihood.basis @ _smoothed(shapes, z, weights, 0.02)
+    along[a] = [*own, 0, 0]
+
+    # Each root is a triangle with a unit diagonal, whose determinant is 1, times the widths.
+    roots = np.array([_root(objective, point) for point in nearest])
+    widths = np.diagonal(roots, axis1=1, axis2=2)
+    shears = _smoothed(shapes, (roots / widths[:, None]).reshape(len(v), -1), weights, 0.1)
+    across = np.tensordot(_free_basis(objective), shears.reshape(*roots.shape[1:], _SHAPES), 1)
+    widening = _smoothed(shapes, np.log(widths), weights, 0.1)
+    return Whitening(along, across, widening, bounds, a)

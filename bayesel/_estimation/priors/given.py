@@ -1,0 +1,94 @@
+"""The user's priors as PyMC distributions: their supports, densities and derivatives."""
+
+import functools
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+
+from bayesel._errors import SpecificationError
+from bayesel._estimation.priors.defaults import Prior
+from bayesel._likelihood.parameters import Parameters
+
+
+def distribution(prior: Prior) -> Any:
+    kind = getattr(pm, prior.name, None)
+    if not (isinstance(kind, type) and issubclass(kind, pm.distributions.Continuous)):
+        raise SpecificationError(
+            f"The prior {prior.name!r} is not a continuous PyMC distribution. Use a name such as "
+            "Normal, StudentT, HalfNormal, LogNormal or Gamma."
+        )
+    try:
+        variable = kind.dist(**{k: float(v) for k, v in prior.arguments.items()})  # type: ignore
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(f"PyMC refuses the prior {prior!r}: {error}") from error
+    if variable.ndim:
+        raise SpecificationError(f"The prior {prior!r} must be of one number, not of a vector.")
+    return variable
+
+
+@functools.cache
+def support(prior: Prior) -> tuple[float, float]:
+    """The ends of the prior's range, as PyMC's default transform has them."""
+    variable = distribution(prior)
+    transform = transforms._default_transform(variable.owner.op, variable)
+    ends = pt.as_tensor([-np.inf, np.inf])
+    if isinstance(transform, transforms.CircularTransform):
+        ends = pt.as_tensor([-np.pi, np.pi])
+    elif transform is not None:
+        ends = transform.backward(pt.as_tensor([-800.0, 800.0]), *variable.owner.inputs)
+    with np.errstate(all="ignore"):
+        lower, upper = ends.eval(mode="FAST_COMPILE")
+        if transform is not None and abs(upper - 800) + abs(lower + 800) < 1e-9:
+            lower, upper = -np.inf, np.inf
+        inside = (lower + upper) / 2 if upper - lower < np.inf else np.clip(0, lower + 1, upper - 1)
+        try:
+            valid = not np.isnan(pm.logp(variable, inside).eval(mode="FAST_COMPILE"))
+        except pm.logprob.utils.ParameterValueError as error:
+            raise SpecificationError(f"The prior {prior!r} needs {error}.") from None
+    if not (valid and lower < upper):
+        raise SpecificationError(f"The prior {prior!r} has arguments that are out of range.")
+    return float(lower), float(upper)
+
+
+def log_densities(priors: tuple[Prior, ...], values: Any) -> Any:
+    """A tensor with each prior's log density at its own entry of `values`."""
+    result = pt.zeros((len(priors),))
+    for prior in dict.fromkeys(priors):
+        places = np.flatnonzero([other == prior for other in priors])
+        result = result[places].set(pm.logp(distribution(prior), values[places]))
+    return result
+
+
+@functools.lru_cache(maxsize=32)
+def compiled(priors: tuple[Prior, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    """Maps the values to three rows: the log densities, and their first and second derivatives."""
+    values = pt.dvector("values", shape=(len(priors),))
+    rows = [log_densities(priors, values)]
+    for _ in range(2):
+        rows.append(pytensor.grad(rows[-1].sum(), values, disconnected_inputs="ignore"))
+    function = pm.compile([values], pt.stack(rows), on_unused_input="ignore", trust_input=True)
+    # A compiled function keeps its inputs in shared storage, and chains run in threads.
+    lock = threading.Lock()
+
+    def evaluate(at: np.ndarray) -> np.ndarray:
+        with lock:
+            return function(at)
+
+    return evaluate
+
+
+def check_supports(given: Mapping[int, Prior], parameters: Parameters) -> None:
+    """Refuse a prior that puts mass where its parameter cannot be."""
+    positive_from = parameters.alpha + (not parameters.recipe.mechanism._nonnegative_alpha)
+    for i, prior in given.items():
+        if support(prior)[0] < 0 and i >= positive_from:
+            raise SpecificationError(
+                f"{parameters.labels[i]} cannot be negative, and its prior {prior!r} can. Use one "
+                "such as HalfNormal, LogNormal, Gamma, HalfFlat or TruncatedNormal with lower=0."
+            )

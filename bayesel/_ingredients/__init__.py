@@ -1,1 +1,0 @@
-"""Families, mechanisms and dependence forms. Each is written once, in `bayesel.ops`."""

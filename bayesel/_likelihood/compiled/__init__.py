@@ -1,0 +1,5 @@
+"""The row terms as machine code.
+
+`kernels` compiles a recipe, `tiles` lays the data out for it, and `drivers` streams one through
+the other.
+"""

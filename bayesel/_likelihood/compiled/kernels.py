@@ -1,0 +1,85 @@
+"""Compile a recipe's row terms.
+
+A kernel reads the columns eta, tau, alpha, the logarithm of each further parameter, trials and y.
+It writes the value, then the first derivatives in all columns but the last two, then the second
+derivatives in the order (0, 0), (1, 0), (1, 1), (2, 0), ...
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
+from bayesel._distributions.recipe import Recipe
+from bayesel._errors import SpecificationError
+from bayesel._math.simd import native
+from bayesel._math.simd.jet import Jet
+from bayesel._math.simd.program import LANES, Program
+
+
+def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Any:
+    closed = mechanism._mean_given(case, selected)
+    if closed is not None:
+        return closed
+    # The mean is the slope in t, at t = 0, of log E[weight(Y) exp(t Y)].
+    program = case.tau.program
+    t = Jet(program.spread(0.0), {(0,): 1.0})
+    total = case.law.log_expectation(
+        lambda y: mechanism._log_weight(case, Jet.of(program, y), selected) + t * y, False
+    )
+    return Jet(program.spread(total.derivatives[0,]) + 0 * total.value)
+
+
+TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Any]] = {
+    "selected": lambda g, case, y: g._log_joint(case, y, True),
+    "unselected": lambda g, case, y: g._log_probability(case, False),
+    "log_pi": lambda g, case, y: g._log_probability(case, True),
+    "log_f": lambda g, case, y: case.law.log_density(y),
+    "log_G": lambda g, case, y: g._log_weight(case, y, True),
+    "log_1mG": lambda g, case, y: g._log_weight(case, y, False),
+    "mean_selected": lambda g, case, y: _mean_given(g, case, True),
+    "mean_unselected": lambda g, case, y: _mean_given(g, case, False),
+}
+
+_BUILT_IN: dict[tuple[Any, ...], native.Native] = {}
+
+
+def output_keys(size: int, order: int) -> list[tuple[int, ...]]:
+    first = [(i,) for i in range(size)]
+    second = [(i, j) for i in range(size) for j in range(i + 1)]
+    return [*(first if order > 0 else []), *(second if order > 1 else [])]
+
+
+def source(recipe: Recipe, term: str, order: int) -> str:
+    size = 3 + len(recipe.family.parameters)
+    program = Program(order)
+    with program.loop("%rows", step=LANES) as row:
+        eta, tau, alpha, *logs, trials, y = (
+            Jet(program.read(i, row), {(i,): 1.0} if order and i < size else {})
+            for i in range(size + 2)
+        )
+        case = recipe.case(eta, tau, alpha, [x.exp() for x in logs], trials)
+        try:
+            result = Jet.of(program, TERMS[term](recipe.mechanism, case, y))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            if not recipe.custom:
+                raise
+            raise SpecificationError(
+                f"The formulas of {' and '.join(recipe.custom)} cannot be compiled ({error}). "
+                "Write them with arithmetic and the functions of bayesel.ops only, in place of "
+                "those of NumPy, SciPy, math or PyMC."
+            ) from error
+        program.write(0, row, result.value)
+        for column, key in enumerate(output_keys(size, order), start=1):
+            program.write(column, row, result.derivatives.get(key, 0.0))
+    return program.source()
+
+
+def kernel(recipe: Recipe, term: str, order: int = 0) -> native.Native:
+    """One of `TERMS`, with derivatives up to `order`."""
+    if recipe.custom:
+        # A user's object may have changed since the last call, so it is traced again.
+        return native.load(source(recipe, term, order))
+    key = (*recipe.names().values(), term, order)
+    if key not in _BUILT_IN:
+        _BUILT_IN[key] = native.load(source(recipe, term, order))
+    return _BUILT_IN[key]

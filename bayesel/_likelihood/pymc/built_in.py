@@ -1,0 +1,118 @@
+"""Recognise the PyMC distributions that are built-in families, and so have compiled kernels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from bayesel._distributions.families import FAMILIES
+from bayesel._distributions.family import Family
+from bayesel._distributions.pymc_poisson_lognormal import PoissonLognormal
+from bayesel._math.tensors.tools import as_float, known
+
+# Stands for log(0) where a mean or a probability is at the end of its range.
+_FLOOR = -230.0
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """A distribution in its family's terms, under the family's default link."""
+
+    name: str
+    eta: Any
+    extras: tuple[Any, ...] = ()
+    trials: Any = 1.0
+    # What valid parameters satisfy, beyond positive extras.
+    conditions: tuple[Any, ...] = ()
+    # Where Y is surely 0, and surely `trials`.
+    always_none: Any = np.False_
+    always_all: Any = np.False_
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    def possible(self, y: Any) -> Any:
+        """Whether y lies in the support."""
+        support = self.family.support
+        inside = pt.lt(abs(y), np.inf)
+        if support != "real":
+            inside &= y > 0 if support == "positive" else y >= 0
+        if support in ("binary", "bounded_count"):
+            inside &= y <= self.trials
+        if support in ("binary", "bounded_count", "count"):
+            inside &= pt.eq(y, pt.floor(y))
+        return inside
+
+    def excluded(self, y: Any) -> Any:
+        """Whether parameters at the end of their range rule y out."""
+        return ((y > 0) & self.always_none) | ((y < self.trials) & self.always_all)
+
+
+def _argument_of(function: type, x: Any) -> Any:
+    """The u with x = function(u), if x was written so. It has digits that x has lost."""
+    op = x.owner.op if x.owner else None
+    if isinstance(op, DimShuffle):
+        inner = _argument_of(function, x.owner.inputs[0])
+        return None if inner is None else op(inner)
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, function):
+        return as_float(x.owner.inputs[0])
+    return None
+
+
+def _log(x: Any) -> Any:
+    return pt.switch(x > 0, pt.log(pt.switch(x > 0, x, 1.0)), _FLOOR)
+
+
+def _log_link(name: str, mu: Any, *extras: Any) -> BuiltIn:
+    eta = _argument_of(ps.Exp, mu)
+    if eta is not None:
+        return BuiltIn(name, eta, extras)
+    if name == "poisson":
+        return BuiltIn(name, _log(mu), conditions=(mu >= 0,), always_none=pt.eq(mu, 0))
+    return BuiltIn(name, _log(mu), extras, conditions=(mu > 0,))
+
+
+def _logit_link(name: str, p: Any, n: Any = 1.0) -> BuiltIn:
+    eta = _argument_of(ps.Sigmoid, p)
+    if eta is not None:
+        return BuiltIn(name, eta, (), n, (n >= 0,))
+    conditions = (n >= 0, p >= 0, p <= 1)
+    return BuiltIn(name, _log(p) - _log(1 - p), (), n, conditions, pt.eq(p, 0), pt.eq(p, 1))
+
+
+def _negative_binomial(n: Any, p: Any) -> BuiltIn:
+    odds = _logit_link("bernoulli", p)
+    conditions = (p > 0, p <= 1) if len(odds.conditions) > 1 else ()
+    return BuiltIn("negative_binomial", _log(n) - odds.eta, (n,), 1.0, conditions, odds.always_all)
+
+
+def _wald(mu: Any, lam: Any, shift: Any) -> BuiltIn | None:
+    fixed = known(shift)
+    return None if fixed is None or fixed.any() else _log_link("inverse_gaussian", mu, lam)
+
+
+_READERS: dict[type, Callable[..., BuiltIn | None]] = {
+    pm.Bernoulli.rv_type: lambda p: _logit_link("bernoulli", p),
+    pm.Binomial.rv_type: lambda n, p: _logit_link("binomial", p, n),
+    pm.Poisson.rv_type: lambda mu: _log_link("poisson", mu),
+    pm.NegativeBinomial.rv_type: _negative_binomial,
+    pm.Exponential.rv_type: lambda scale: _log_link("exponential", scale),
+    pm.Gamma.rv_type: lambda shape, scale: _log_link("gamma", shape * scale, shape),
+    pm.Wald.rv_type: _wald,
+    pm.Normal.rv_type: lambda mu, sigma: BuiltIn("normal", mu, (sigma,)),
+    pm.StudentT.rv_type: lambda nu, mu, sigma: BuiltIn("student_t", mu, (sigma, nu)),
+    PoissonLognormal.rv_type: lambda eta, sigma: BuiltIn("poisson_lognormal", eta, (sigma,)),
+}
+
+
+def recognise(dist: Any) -> BuiltIn | None:
+    """The exact type decides, because a subclass may have another density."""
+    op = dist.owner.op
+    reader = _READERS.get(type(op))
+    return reader(*(as_float(x) for x in op.dist_params(dist.owner))) if reader else None

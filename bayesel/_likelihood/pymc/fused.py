@@ -1,0 +1,175 @@
+"""The `Selection` of a `SelectionModel`, whose summed log-probability is one compiled pass.
+
+Its log-probability is `Pointwise(z)`, and the gradient of that is `Pullback(z, cotangent)`.
+Rewrites turn the sum of the first and the plain gradient into the two outputs of `Total`, and
+whatever is left into the general graph of `Selection`.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import disconnected_type, grad
+from pytensor.graph import Apply, Op
+from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
+from pytensor.tensor.math import Sum
+
+from bayesel._data.design import Covariates
+from bayesel._likelihood.compiled.drivers import fingerprint, fold, linked_address
+from bayesel._likelihood.compiled.kernels import kernel
+from bayesel._likelihood.compiled.tiles import kernel_addresses
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._likelihood.pymc.log_probability import SelectionInputs
+from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood
+from bayesel._likelihood.pymc.variable import SelectionRV
+from bayesel._math.tensors.tools import known
+
+
+def row_inputs(c: Covariates, beta: Any, gamma: Any) -> tuple[Any, Any, Any]:
+    """eta, tau and the trials, as tensors."""
+    eta, tau = pt.dot(c.X, beta), pt.dot(c.W, gamma)
+    return (
+        eta if c.offset is None else eta + c.offset,
+        tau if c.selection_offset is None else tau + c.selection_offset,
+        1.0 if c.trials is None else pt.constant(c.trials),
+    )
+
+
+def _general(likelihood: Likelihood, z: Any) -> Any:
+    theta, p = pt.dot(likelihood.basis, z), likelihood.parameters
+    eta, tau, trials = row_inputs(likelihood.covariates, theta[p.beta], theta[p.gamma])
+    extras = [pt.exp(theta[i]) for i in range(p.alpha + 1, len(p.labels))]
+    y = pt.constant(likelihood.sample.y)
+    terms = compiled_log_likelihood(likelihood.recipe, eta, tau, theta[p.alpha], extras, trials, y)
+    return terms * likelihood.weights if likelihood.weighted else terms
+
+
+class _OnTiles(Op):
+    """The last three inputs are the arrays of `Tiles`, as shared variables.
+
+    As constants they would be compiled into the code, which could then not be cached.
+    """
+
+    __props__ = ("likelihood",)
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+
+    def __str__(self) -> str:
+        return f"Selection{type(self).__name__}"
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i < len(node.inputs) - 3] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def infer_shape(self, node: Any, shapes: Any) -> Any:
+        return [output.type.shape for output in node.outputs]
+
+    def expand(self, *inputs: Any) -> Any:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        """Reached only by a mode that applies no rewrites."""
+        symbols = [x.type() for x in node.inputs[:-3]]
+        given = dict(zip(symbols, inputs, strict=False))
+        outputs[0][0] = self.expand(*symbols).eval(given, mode="FAST_COMPILE")
+
+
+class Pointwise(_OnTiles):
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.sample.y.shape)])
+
+    def expand(self, *inputs: Any) -> Any:
+        return _general(self.likelihood, inputs[0])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        z, *tiles = inputs
+        slope = Pullback(self.likelihood)(z, cotangents[0], *tiles)
+        return [slope, *(disconnected_type() for _ in tiles)]
+
+
+class Pullback(_OnTiles):
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.guess.shape)])
+
+    def expand(self, *inputs: Any) -> Any:
+        z = inputs[0].copy()
+        return grad(None, z, known_grads={_general(self.likelihood, z): inputs[1]})
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        copies = [x.copy() for x in inputs[:2]]
+        slopes = grad(None, copies, known_grads={self.expand(*copies): cotangents[0]})
+        return [*slopes, *(disconnected_type() for _ in inputs[2:])]
+
+
+class Total(_OnTiles):
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(
+            self, list(inputs), [pt.dscalar(), pt.tensor(shape=self.likelihood.guess.shape)]
+        )
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        z, *tiles = inputs
+        addresses = kernel_addresses(self.likelihood.recipe, 1)
+        result = fold(*addresses, *tiles, np.ascontiguousarray(z), 1)
+        outputs[0][0], outputs[1][0] = np.asarray(result[0]), result[1:]
+
+
+@register_funcify_and_cache_key(Total)
+def _numba_total(op: Total, node: Any, **kwargs: Any) -> tuple[Any, str]:
+    recipe = op.likelihood.recipe
+    symbols = [kernel(recipe, term, 1).symbol for term in ("selected", "unselected")]
+    selected, unselected = (linked_address(symbol) for symbol in symbols)
+
+    @numba_njit
+    def selection_total(z: Any, values: Any, counts: Any, layout: Any) -> Any:
+        values, counts = np.ascontiguousarray(values), np.ascontiguousarray(counts)
+        result = fold(selected(), unselected(), values, counts, layout.copy(), z.copy(), 1)
+        return np.asarray(result[0]), result[1:]
+
+    return selection_total, "_".join([*symbols, fingerprint(__name__)])
+
+
+@node_rewriter([Sum, Pullback])
+def _fuse(fgraph: Any, node: Any) -> list[Any] | None:
+    if isinstance(node.op, Pullback):
+        z, cotangent, *tiles = node.inputs
+        factor = get_underlying_scalar_constant_value(cotangent, raise_not_constant=False)
+        if isinstance(factor, pt.TensorVariable):
+            return None
+        slope = Total(node.op.likelihood)(z, *tiles)[1]
+        return [slope if factor == 1 else float(factor) * slope]
+    source = node.inputs[0].owner
+    if source is None or not isinstance(source.op, Pointwise) or node.outputs[0].ndim:
+        return None
+    return [Total(source.op.likelihood)(*source.inputs)[0]]
+
+
+@node_rewriter([Pointwise, Pullback])
+def _expand(fgraph: Any, node: Any) -> list[Any]:
+    return [node.outputs[0].type.filter_variable(node.op.expand(*node.inputs))]
+
+
+# Canonicalisation, at position 1, makes a cotangent of ones recognisable.
+optdb.register("bayesel_expand_for_jax", dfs_rewriter(_expand), "jax", position=0.01)
+optdb.register("bayesel_fuse", dfs_rewriter(_fuse), "fast_run", "fast_compile", position=1.01)
+optdb.register("bayesel_expand", dfs_rewriter(_expand), "fast_run", "fast_compile", position=1.02)
+
+
+class RegressionRV(SelectionRV):
+    """Its `SelectionInputs` carry z, and have the `Likelihood` as their context."""
+
+    @classmethod
+    def log_likelihood(cls, parts: SelectionInputs, y: Any) -> Any:
+        likelihood, values = parts.context, known(y)
+        if values is None or not np.array_equal(values, likelihood.sample.y, equal_nan=True):
+            terms = super().log_likelihood(parts, y)
+            return terms * likelihood.weights if likelihood.weighted else terms
+        tiles = [
+            pytensor.shared(array, name=f"bayesel_{name}", borrow=True)
+            for name, array in vars(likelihood.tiles).items()
+        ]
+        return Pointwise(likelihood)(parts.carried[0], *tiles)

@@ -1,0 +1,170 @@
+"""`Selection`, the likelihood component for users' own PyMC models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
+from pymc.util import check_dist_not_registered
+from pytensor.graph import Variable
+from pytensor.tensor.random.op import RandomVariable
+
+from bayesel._distributions.copulas.base import Copula
+from bayesel._distributions.dependence import Dependence
+from bayesel._distributions.mechanisms.base import Mechanism
+from bayesel._distributions.recipe import choose_selection
+from bayesel._errors import DataError, SpecificationError
+from bayesel._likelihood.pymc.built_in import recognise
+from bayesel._likelihood.pymc.components import decompose
+from bayesel._likelihood.pymc.log_probability import SelectionInputs, needs_nonnegative
+from bayesel._likelihood.pymc.variable import SelectionRV
+from bayesel._math.tensors.tools import as_float
+
+
+def observed_tensor(name: str, observed: Any) -> Any:
+    """The data as a constant with NaN for each missing value, which PyMC then does not impute."""
+    if isinstance(observed, Variable):
+        return observed
+    try:
+        if isinstance(observed, np.ma.MaskedArray):
+            values = np.ma.filled(observed.astype(float), np.nan)
+        else:
+            values = np.asarray(observed)
+            if values.dtype.kind not in "biufO":
+                raise TypeError(f"its type is {values.dtype}")
+            values = np.where(pd.isna(values), np.nan, values).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"The observed values of {name!r} must be numbers, with NaN for an unselected row "
+            f"({error}). Code categories as 0, 1, 2, ..."
+        ) from error
+    return pt.constant(values, name=name)
+
+
+def _check_distribution(dist: Any) -> None:
+    op = dist.owner.op if isinstance(dist, Variable) and dist.owner else None
+    if not isinstance(op, RandomVariable | SymbolicRandomVariable):
+        raise SpecificationError(
+            "`dist` must be a PyMC distribution made with `.dist()`, such as "
+            f"`pm.Poisson.dist(mu)`, and not {type(dist).__name__} {dist}."
+        )
+    try:
+        check_dist_not_registered(dist)
+    except ValueError:
+        raise SpecificationError(
+            f"`dist` is the model's variable {dist.name!r}. Pass an unnamed distribution, made "
+            "with `.dist()`: `pm.Poisson.dist(mu)` in place of `pm.Poisson(name, mu)`."
+        ) from None
+    if op.ndim_supp > 0:
+        raise SpecificationError(
+            f"`dist` must be a scalar distribution, and {op._print_name[0]} is multivariate. "
+            "Give each response its own `Selection`."
+        )
+    if isinstance(op, SelectionRV):
+        raise SpecificationError(
+            "`dist` is a `Selection` itself. Pass the response's distribution."
+        )
+
+
+def _choose(
+    dist: Any, mechanism: str | Mechanism, dependence: str | Dependence | None, moments: bool
+) -> tuple[Mechanism, Dependence]:
+    found = recognise(dist)
+    if found:
+        signed = found.family.support == "real"
+    else:
+        # Where the sign is not known yet, the user's choice stands, and the logp checks it.
+        trusted = needs_nonnegative(mechanism, dependence)
+        signs = [piece.nonnegative for piece in decompose(dist)]
+        signed = not all(trusted if sign is None else sign for sign in signs)
+    chosen = choose_selection(mechanism, dependence, signed, found.family if found else None)
+    if moments and isinstance(chosen[0], Copula):
+        raise SpecificationError(
+            f"mechanism={chosen[0].name!r} uses no moments. Leave `mean=` and `sd=` out."
+        )
+    return chosen
+
+
+def _variable(parts: SelectionInputs, *, size: Any = None) -> Any:
+    return SelectionRV.build(parts, size)
+
+
+# Tells `Distribution.dist` the number of support axes, which it would find by building twice.
+_variable.ndim_supp = 0  # type: ignore[attr-defined]
+
+
+class Selection(Distribution):
+    r"""A response that is seen with a probability that depends on its value.
+
+    Y has the density f of `dist`, and is seen with probability G(y) = G₀{h(y)}. NaN stands for a
+    row in which it was not seen, both in the data and in random draws.
+
+    .. math::
+
+        p(y) = f(y)\,G(y), \qquad p(\mathrm{NaN}) = 1 - \pi = \int f(y)\,\{1 - G(y)\}\,dy
+
+    Parameters
+    ----------
+    name : str
+    dist : unnamed distribution
+        Any scalar PyMC distribution, made with `.dist()`. It is cloned.
+    tau : tensor_like of float
+        The selection index.
+    alpha : tensor_like of float
+        How strongly selection depends on the response. At 0 it does not.
+    mechanism : str or Mechanism, default "probit"
+        Also "logit", "cloglog", "exponential", "gaussian_copula" and, for a StudentT, "t_copula".
+    dependence : str or Dependence, optional
+        "relative" (the default for a response that is never negative), "standardized" (the
+        default for any other) or "linear".
+    mean, sd : tensor_like of float, optional
+        The moments of `dist` that the dependence form uses. Pass them where they cannot be
+        derived, or to use another centre and scale.
+    observed : array_like, optional
+        NaN, None, `pd.NA` or a masked entry marks an unselected row. Nothing is imputed.
+    **kwargs
+        `dims`, `shape` and the other arguments of any PyMC distribution.
+
+    Notes
+    -----
+    Where the sum or integral for 1 − π cannot meet its error bound, the row's log-probability is
+    NaN.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     log_mu, tau, alpha = pm.Normal("log_mu"), pm.Normal("tau"), pm.Normal("alpha")
+    ...     counts = pm.Poisson.dist(pm.math.exp(log_mu))
+    ...     y = bayesel.Selection("y", counts, tau=tau, alpha=alpha, observed=[2, np.nan, 0])
+    """
+
+    rv_type = SelectionRV
+    rv_op = staticmethod(_variable)
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+        if observed is not None:
+            observed = observed_tensor(name, observed)
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        dist: Any,
+        tau: Any,
+        alpha: Any,
+        mechanism: str | Mechanism | None = None,
+        dependence: str | Dependence | None = None,
+        mean: Any = None,
+        sd: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """An unnamed variable, for `pm.logp` and `pm.draw`. The arguments are those above."""
+        _check_distribution(dist)
+        mechanism = "probit" if mechanism is None else mechanism
+        mean, sd = (None if x is None else as_float(x) for x in (mean, sd))
+        chosen = _choose(dist, mechanism, dependence, mean is not None or sd is not None)
+        parts = SelectionInputs(dist, as_float(tau), as_float(alpha), *chosen, mean, sd)
+        return super().dist([parts], **kwargs)

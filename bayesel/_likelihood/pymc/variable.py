@@ -1,0 +1,170 @@
+"""The random variable behind `Selection`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
+from pymc.distributions.mixture import _BaseMixtureRV
+from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import collect_default_updates, resolve_shapes
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.type import TensorType
+
+from bayesel._likelihood.pymc import log_probability as terms
+from bayesel._likelihood.pymc.graph import covers
+from bayesel._likelihood.pymc.log_probability import SelectionInputs
+from bayesel._math.tensors.tools import as_float, known
+
+
+def _components(dist: Any) -> Sequence[Any]:
+    """The inputs that are distributions in their own right, and not parameters."""
+    op, inputs = dist.owner.op, dist.owner.inputs
+    return inputs[2:] if isinstance(op, _BaseMixtureRV) else inputs[: isinstance(op, CensoredRV)]
+
+
+def _arguments(dist: Any) -> list[Any]:
+    """The generators, sizes and parameters of a distribution and of its components."""
+    found = []
+    for x in dist.owner.inputs:
+        if x in _components(dist):
+            found += _arguments(x)
+        elif isinstance(x.type, TensorType | RandomType):
+            found.append(x)
+    return found
+
+
+def _with_arguments(dist: Any, arguments: Any) -> Any:
+    """The same distribution on the arguments that an iterator gives, in `_arguments`' order."""
+    inputs = []
+    for x in dist.owner.inputs:
+        if x in _components(dist):
+            inputs.append(_with_arguments(x, arguments))
+        else:
+            inputs.append(next(arguments) if isinstance(x.type, TensorType | RandomType) else x)
+    return dist.owner.clone_with_new_inputs(inputs).outputs[dist.index]
+
+
+def _sizes(dist: Any) -> list[Any]:
+    op, node = dist.owner.op, dist.owner
+    signed = getattr(op, "extended_signature", True) is not None
+    own = op.size_param(node) if signed else node.inputs[1]
+    return [own, *(size for part in _components(dist) for size in _sizes(part))]
+
+
+def _flatten(parts: SelectionInputs) -> list[Any]:
+    moments = [x for x in (parts.mean, parts.sd) if x is not None]
+    return [*_arguments(parts.dist), parts.tau, parts.alpha, *moments, *parts.carried]
+
+
+def _unflatten(template: SelectionInputs, inputs: Sequence[Any]) -> SelectionInputs:
+    rest = iter(inputs)
+    dist = _with_arguments(template.dist, rest)
+    tau, alpha, mean, sd = (
+        None if x is None else next(rest)
+        for x in (template.tau, template.alpha, template.mean, template.sd)
+    )
+    return replace(template, dist=dist, tau=tau, alpha=alpha, mean=mean, sd=sd, carried=tuple(rest))
+
+
+def _settled(outer: Any, inner: Any) -> Any:
+    values = known(outer) if isinstance(outer.type, TensorType) else None
+    special = values is not None and values.size and (np.isinf(values).any() or not values.any())
+    return inner.type.filter_variable(pt.constant(values)) if special else inner
+
+
+class SelectionRV(SymbolicRandomVariable):
+    """A draw of Y that is kept with probability G(Y), and is otherwise NaN.
+
+    The distribution of Y is inside the Op, and its parameters are the inputs. As an input it
+    would be rewritten by PyMC before its log-probability is asked for, and lose its type.
+
+    A subclass may override `log_likelihood` and `log_weight`. It makes its variable with `build`,
+    and passes what else it needs in `SelectionInputs.carried` and `SelectionInputs.context`.
+    """
+
+    name = "selection"
+    default_output = 0
+
+    def __init__(
+        self, *args: Any, template: SelectionInputs, shown: Sequence[int], **kwargs: Any
+    ) -> None:
+        self.template, self.shown = template, shown
+        response = getattr(template.dist.owner.op, "_print_name", ("Unknown",))[0]
+        self._print_name = (f"Selection[{response}]", f"\\operatorname{{Selection[{response}]}}")
+        super().__init__(*args, **kwargs | {"ndim_supp": 0})
+
+    @classmethod
+    def log_likelihood(cls, parts: SelectionInputs, y: Any) -> Any:
+        """Each row's log-probability; NaN in y marks an unselected row."""
+        return terms.log_likelihood(parts, y)
+
+    @classmethod
+    def log_weight(cls, parts: SelectionInputs, y: Any) -> Any:
+        """log G(y), for the random draws."""
+        return terms.log_weight(parts, y)
+
+    @classmethod
+    def build(cls, parts: SelectionInputs, size: Any = None) -> Any:
+        """A new variable, whose draws are independent of those of `parts.dist`."""
+        if size is None:
+            size = resolve_shapes(pt.broadcast_shape(*parts.tensors))
+        parts = replace(parts, dist=change_dist_size(parts.dist, size))
+        inputs = [*_flatten(parts), pt.random.shared_rng(seed=None)]
+        inner = [x.type() for x in inputs]
+        template = _unflatten(parts, inner[:-1])
+
+        # An infinite bound, or a shift of zero, decides which formula applies.
+        settled = _unflatten(
+            parts, [_settled(*pair) for pair in zip(inputs, inner, strict=True)][:-1]
+        )
+        y = as_float(settled.dist)
+        _, uniform = pt.random.uniform(size=y.shape, rng=inner[-1], return_next_rng=True)
+        log_weight = cls.log_weight(settled, y)
+        draw = pt.switch(pt.log(uniform) < log_weight, y, np.nan)
+        draw = pt.specify_shape(draw, y.type.shape) if y.ndim else draw
+        updates = collect_default_updates([draw], inputs=inner, must_be_shared=False)
+
+        hidden = _sizes(template.dist)
+        shown = [
+            i
+            for i, x in enumerate(inner[: len(inner) - 1 - len(parts.carried)])
+            if isinstance(x.type, TensorType) and x not in hidden
+        ]
+        op = cls(inputs=inner, outputs=[draw, *updates.values()], template=template, shown=shown)
+        return op(*inputs)
+
+    def parts(self, inputs: Sequence[Any]) -> SelectionInputs:
+        """The arguments of `build`, from a node's inputs."""
+        return _unflatten(self.template, inputs[:-1])
+
+    def dist_params(self, node: Any) -> tuple[Any, ...]:
+        return tuple(node.inputs[i] for i in self.shown)
+
+
+@_logprob.register(SelectionRV)
+def _selection_logprob(op: SelectionRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+    parts = op.parts(inputs)
+    term = op.log_likelihood(parts, as_float(values[0]))
+    if covers(term.type.shape, [parts.dist]):
+        return term
+    return pt.broadcast_arrays(term, pt.zeros(resolve_shapes(tuple(parts.dist.shape))))[0]
+
+
+@_support_point.register(SelectionRV)
+def _selection_support_point(op: SelectionRV, rv: Any, *inputs: Any) -> Any:
+    return support_point(op.parts(inputs).dist)
+
+
+@_change_dist_size.register(SelectionRV)
+def _resize_selection(op: SelectionRV, rv: Any, new_size: Any, expand: bool = False) -> Any:
+    parts = op.parts(rv.owner.inputs)
+    return op.build(
+        parts, (*new_size, *resolve_shapes(tuple(parts.dist.shape))) if expand else new_size
+    )

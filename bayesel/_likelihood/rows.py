@@ -1,0 +1,74 @@
+"""Row terms on NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesel._distributions.family import FamilyLaw
+from bayesel._distributions.recipe import Recipe
+from bayesel._likelihood.compiled.drivers import run_rows
+from bayesel._likelihood.compiled.kernels import kernel, output_keys
+from bayesel._likelihood.compiled.threads import in_parallel
+
+_PIECE = 16_384
+
+
+@dataclass(frozen=True)
+class RowLikelihood:
+    """A recipe at the parameters of many rows. The arrays broadcast against each other."""
+
+    recipe: Recipe
+    eta: ArrayLike
+    tau: ArrayLike
+    alpha: ArrayLike
+    extras: Sequence[ArrayLike] = ()
+    trials: ArrayLike = 1.0
+
+    def _arrays(self, *more: ArrayLike) -> Sequence[np.ndarray]:
+        parts = (self.eta, self.tau, self.alpha, *self.extras, self.trials, *more)
+        return np.broadcast_arrays(*(np.asarray(part, dtype=float) for part in parts))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._arrays()[0].shape
+
+    @property
+    def law(self) -> FamilyLaw:
+        """The family on these rows, for its moments and its random draws."""
+        eta, _, _, *extras, trials = self._arrays()
+        return self.recipe.row(eta, extras, trials)
+
+    def take(self, key: object) -> RowLikelihood:
+        """The rows that a NumPy index picks from the broadcast arrays."""
+        eta, tau, alpha, *extras, trials = (a[key] for a in self._arrays())  # type: ignore[call-overload]
+        return replace(self, eta=eta, tau=tau, alpha=alpha, extras=extras, trials=trials)
+
+    def _run(self, y: ArrayLike, order: int, term: str, if_missing: str | None) -> np.ndarray:
+        eta, tau, alpha, *extras, trials, y = self._arrays(y)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            columns = np.stack([eta, tau, alpha, *(np.log(x) for x in extras), trials, y])
+        columns = np.ascontiguousarray(columns.reshape(len(columns), eta.size))
+        out = np.empty((1 + len(output_keys(len(columns) - 2, order)), eta.size))
+        groups = {term: np.arange(eta.size)}
+        if if_missing:
+            missing = np.isnan(columns[-1])
+            groups = {term: np.flatnonzero(~missing), if_missing: np.flatnonzero(missing)}
+        pieces = []
+        for name, rows in groups.items():
+            if rows.size:
+                address = kernel(self.recipe, name, order).address
+                pieces += [(address, rows[i : i + _PIECE]) for i in range(0, rows.size, _PIECE)]
+        in_parallel(lambda piece: run_rows(piece[0], columns, piece[1], out), pieces)
+        return out.reshape(len(out), *eta.shape)
+
+    def term(self, name: str, y: ArrayLike = 0.0) -> np.ndarray:
+        """One of `kernels.TERMS`. `y` must lie in the family's support."""
+        return self._run(y, 0, name, None)[0]
+
+    def log_likelihood(self, y: ArrayLike, order: int = 0) -> np.ndarray:
+        """Each row's term, where NaN marks an unselected row; a first axis holds the outputs."""
+        return self._run(y, order, "selected", "unselected")

@@ -1,0 +1,115 @@
+"""The primitives of `bayesel.ops`, on jets."""
+
+import math
+from collections.abc import Callable
+
+from bayesel._math.simd import special
+from bayesel._math.simd.integrals import log_integral, log_sum
+from bayesel._math.simd.jet import Jet, JetCell, choose
+from bayesel._math.simd.program import Cell
+
+__all__ = ["log_integral", "log_sum"]
+
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+_LOG_FACTORIALS = [math.lgamma(k + 1) for k in range(256)]
+# B(2k) / (2k (2k - 1)). From x = 8 on, the first term left out is under 1e-15.
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+exp, log, where = Jet.exp, Jet.log, choose
+
+
+def constant(x: Jet) -> Jet:
+    return Jet(x.value)
+
+
+def sqrt(x: Jet) -> Jet:
+    root = x.value.sqrt()
+    slope = 0.5 / root
+    return x.chain(root, slope, -2 * slope * slope * slope)
+
+
+def expm1(x: Jet) -> Jet:
+    slope = special.exp(x.value)
+    return x.chain(special.expm1(x.value), slope, slope)
+
+
+def log1p(x: Jet) -> Jet:
+    slope = 1 / (1 + x.value)
+    return x.chain(special.log1p(x.value), slope, -(slope * slope))
+
+
+def arctan(x: Jet) -> Jet:
+    slope = 1 / (1 + x.value * x.value)
+    return x.chain(special.arctan(x.value), slope, -2 * x.value * slope * slope)
+
+
+def log_sigmoid(x: Jet) -> Jet:
+    small = special.exp(-abs(x.value))
+    total = 1 + small
+    large, negative = 1 / total, x.value < 0
+    tail = special.log_positive(total) + (small - (total - 1)) * large
+    slope = negative.pick(large, small * large)
+    result = x.chain(x.value.at_most(0) - tail, slope, -(small * large * large))
+    return result.as_log_probability(x.value.at_most(0), large, negative.pick(small * large, large))
+
+
+def log_ndtr(x: Jet) -> Jet:
+    z, negative = x.value, x.value < 0
+    ratio = special.mills(abs(z))
+    log_density = -0.5 * (z * z) - _LOG_ROOT_2PI
+    density = special.exp(log_density)
+    tail = density * ratio
+    # Phi(z) is phi(z) * ratio below zero and 1 - tail above it.
+    factor = negative.pick(ratio, 1 - tail)
+    inverse = 1 / factor
+    rest = negative.pick(log_density, ((1 - factor) - tail) * inverse)
+    slope = negative.pick(inverse, density * inverse)
+    # Far below zero, z + slope cancels; its series starts with -1 / z.
+    curvature = (z < -1e4).pick(-1, -slope * (z + slope))
+    result = x.chain(special.log_positive(factor) + rest, slope, curvature)
+    base = negative.pick(log_density, 0)
+    return result.as_log_probability(base, factor, negative.pick(tail, factor))
+
+
+def log_sum_exp(a: Jet | float, b: Jet | float, careful: Callable[[Jet, Jet], Jet]) -> Jet:
+    """Add probabilities as they are, where both are at hand and their sum does not underflow."""
+    program = a.program if isinstance(a, Jet) else b.program  # type: ignore[union-attr]
+    a, b = Jet.of(program, a), Jet.of(program, b)
+    if not (a.parts and b.parts):
+        return careful(a, b)
+    total = a.exp() + b.exp()
+    quick = total.log()
+    result, tiny = JetCell(careful(a, b), quick), ~(total > 1e-100)
+    with program.if_any(tiny):
+        result.set(choose(tiny, careful(a, b), quick))
+    return result.get()
+
+
+def _stirling(x: Jet) -> Jet:
+    near = x < 8
+    far = choose(near, x + 8, x)
+    inverse = 1 / far
+    series = Jet.of(x.program, _STIRLING[-1])
+    for term in reversed(_STIRLING[:-1]):
+        series = series * (inverse * inverse) + term
+    rising = x + 1
+    for k in range(2, 8):
+        rising = rising * (x + k)
+    shift = (far - 0.5) * log(far) - 8 - log(rising) - (x + 0.5) * log(x)
+    return series * inverse + choose(near, shift, 0)
+
+
+def stirling_error(x: Jet) -> Jet:
+    return x.through(_stirling)
+
+
+def gammaln(x: Jet) -> Jet:
+    return x.through(lambda v: _stirling(v) + (v - 0.5) * log(v) - v + _LOG_ROOT_2PI)
+
+
+def log_factorial(x: Jet) -> Jet:
+    result = Cell(x.program, x.program.look_up(_LOG_FACTORIALS, x.value))
+    beyond = x.value >= len(_LOG_FACTORIALS)
+    with x.program.if_any(beyond):
+        result.set(beyond.pick(gammaln(constant(x) + 1).value, result.get()))
+    return Jet(result.get())

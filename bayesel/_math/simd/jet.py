@@ -1,0 +1,189 @@
+"""Forward differentiation, to second order, of code that is being written."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from bayesel._math.simd import special
+from bayesel._math.simd.program import Cell, Mask, Program, Vector
+
+type Term = Vector | float
+# () is the value, (i,) a first derivative and (i, j), with j <= i, a second. Absent ones are zero.
+type Terms = dict[tuple[int, ...], Term]
+
+
+def _collect(pairs: Iterable[tuple[tuple[int, ...], Term]]) -> Terms:
+    total: Terms = {}
+    for key, term in pairs:
+        total[key] = total[key] + term if key in total else term
+    return total
+
+
+class Jet:
+    """A vector of values with its derivatives in the row's parameters.
+
+    `known_log` and `known_exp` hold the logarithm and the exponential of the value, where the
+    step that made it had them at hand. A log probability can also have `parts` (a, b), with the
+    value a + log(b), so that a sum of two takes one logarithm. Code that ends up unused is
+    dropped by the compiler.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, value: Vector, derivatives: Terms | None = None) -> None:
+        self.value, self.program = value, value.program
+        self.derivatives = derivatives or {}
+        self.known_log: Jet | None = None
+        self.known_exp: Vector | None = None
+        self.parts: tuple[Vector, Vector] | None = None
+
+    def as_log_probability(self, base: Vector, factor: Vector, probability: Vector) -> Jet:
+        """This jet, with its value as base + log(factor), and as log(probability)."""
+        self.parts, self.known_exp = (base, factor), probability
+        return self
+
+    @staticmethod
+    def of(program: Program, x: Jet | float) -> Jet:
+        return x if isinstance(x, Jet) else Jet(program.spread(float(x)))
+
+    def _first(self) -> list[tuple[int, Term]]:
+        if self.program.order < 2:
+            return []
+        return [(key[0], term) for key, term in self.derivatives.items() if len(key) == 1]
+
+    def chain(self, value: Vector, slope: Term, curvature: Term) -> Jet:
+        """The jet of a function of this one, from that function's value and two derivatives."""
+        pairs = [(key, slope * term) for key, term in self.derivatives.items()]
+        for i, left in self._first():
+            bent = curvature * left
+            pairs += [((i, j), bent * right) for j, right in self._first() if j <= i]
+        return Jet(value, _collect(pairs))
+
+    def through(self, function: Callable[[Jet], Jet]) -> Jet:
+        """Apply a long function with the derivatives of one variable only."""
+        inner = function(Jet(self.value, {(0,): 1.0} if self.derivatives else {}))
+        slope, curvature = (inner.derivatives.get(key, 0.0) for key in [(0,), (0, 0)])
+        return self.chain(inner.value, slope, curvature)
+
+    def scaled(self, factor: Term) -> Jet:
+        return Jet(self.value * factor, {k: factor * d for k, d in self.derivatives.items()})
+
+    def __add__(self, other: Jet | float) -> Jet:
+        if not isinstance(other, Jet):
+            return self if other == 0 else Jet(self.value + float(other), self.derivatives)
+        pairs = [*self.derivatives.items(), *other.derivatives.items()]
+        if not (self.parts and other.parts and self.known_exp and other.known_exp):
+            return Jet(self.value + other.value, _collect(pairs))
+        base, factor = self.parts[0] + other.parts[0], self.parts[1] * other.parts[1]
+        total = Jet(base + special.log_positive(factor), _collect(pairs))
+        return total.as_log_probability(base, factor, self.known_exp * other.known_exp)
+
+    def __mul__(self, other: Jet | float) -> Jet:
+        if not isinstance(other, Jet):
+            return Jet.of(self.program, 0) if other == 0 else self.scaled(float(other))
+        pairs: list[tuple[tuple[int, ...], Term]]
+        pairs = [(key, term * other.value) for key, term in self.derivatives.items()]
+        pairs += [(key, term * self.value) for key, term in other.derivatives.items()]
+        for i, left in self._first():
+            for j, right in other._first():
+                pairs.append(((max(i, j), min(i, j)), left * right * (2 if i == j else 1)))
+        return Jet(self.value * other.value, _collect(pairs))
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Jet:
+        return Jet(-self.value, {key: -term for key, term in self.derivatives.items()})
+
+    def __sub__(self, other: Jet | float) -> Jet:
+        return self + -other
+
+    def __rsub__(self, other: float) -> Jet:
+        return -self + other
+
+    def __truediv__(self, other: Jet | float) -> Jet:
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: float) -> Jet:
+        inverse = 1 / self.value
+        square = inverse * inverse
+        return self.chain(inverse, -square, 2 * square * inverse) * other
+
+    def __pow__(self, power: Jet | float) -> Jet:
+        if not isinstance(power, Jet) and float(power).is_integer() and 0 < abs(power) <= 16:
+            if power < 0:
+                return 1 / self**-power
+            return self if power == 1 else self * self ** (power - 1)
+        return (self.log() * power).exp()
+
+    def __abs__(self) -> Jet:
+        return choose(self < 0, -self, self)
+
+    def __lt__(self, other: Jet | float) -> Mask:
+        return self.value < Jet.of(self.program, other).value
+
+    def __le__(self, other: Jet | float) -> Mask:
+        return self.value <= Jet.of(self.program, other).value
+
+    def __gt__(self, other: Jet | float) -> Mask:
+        return self.value > Jet.of(self.program, other).value
+
+    def __ge__(self, other: Jet | float) -> Mask:
+        return self.value >= Jet.of(self.program, other).value
+
+    def __eq__(self, other: Jet | float) -> Mask:  # type: ignore[override]
+        return (self <= other) & (self >= other)
+
+    def __ne__(self, other: Jet | float) -> Mask:  # type: ignore[override]
+        return ~(self == other)
+
+    def __bool__(self) -> bool:
+        return bool(self != 0)
+
+    def exp(self) -> Jet:
+        value = special.exp(self.value) if self.known_exp is None else self.known_exp
+        result = self.chain(value, value, value)
+        result.known_log = self
+        return result
+
+    def log(self) -> Jet:
+        if self.known_log is not None:
+            return self.known_log
+        inverse = 1 / self.value
+        result = self.chain(special.log(self.value), inverse, -(inverse * inverse))
+        result.known_exp = self.value
+        return result
+
+
+def choose(mask: Mask, yes: Jet | float, no: Jet | float) -> Jet:
+    """Lane by lane. Nothing of the other branch, not even a NaN, gets through."""
+    yes, no = Jet.of(mask.program, yes), Jet.of(mask.program, no)
+    keys = sorted({*yes.derivatives, *no.derivatives})
+    picked: Terms = {
+        key: mask.pick(yes.derivatives.get(key, 0.0), no.derivatives.get(key, 0.0)) for key in keys
+    }
+    result = Jet(mask.pick(yes.value, no.value), picked)
+    if yes.parts and no.parts and yes.known_exp and no.known_exp:
+        sides = zip((*yes.parts, yes.known_exp), (*no.parts, no.known_exp), strict=True)
+        result.as_log_probability(*(mask.pick(*pair) for pair in sides))
+    return result
+
+
+class JetCell:
+    """A jet that a loop can change. It holds the derivatives that `like` has."""
+
+    def __init__(self, like: Jet, value: Jet | float = 0.0) -> None:
+        self.program = like.program
+        self.value = Cell(self.program, 0.0)
+        self.derivatives = {key: Cell(self.program, 0.0) for key in like.derivatives}
+        self.set(value)
+
+    def set(self, x: Jet | float) -> None:
+        x = Jet.of(self.program, x)
+        if not x.derivatives.keys() <= self.derivatives.keys():
+            raise AssertionError("a loop variable gained a derivative")
+        self.value.set(x.value)
+        for key, cell in self.derivatives.items():
+            cell.set(x.derivatives.get(key, 0.0))
+
+    def get(self) -> Jet:
+        return Jet(self.value.get(), {key: cell.get() for key, cell in self.derivatives.items()})

@@ -1,0 +1,49 @@
+"""The primitives of `bayesel.ops`, on PyTensor variables."""
+
+import math
+from typing import Any
+
+import pytensor.tensor as pt
+
+from bayesel._math.tensors import quadrature
+from bayesel._math.tensors.tools import as_float, frozen
+
+exp, expm1, log, log1p, sqrt = pt.exp, pt.expm1, pt.log, pt.log1p, pt.sqrt
+arctan, gammaln, constant = pt.arctan, pt.gammaln, frozen
+log_integral, log_sum = quadrature.log_integral, quadrature.log_sum
+
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def where(condition: Any, yes: Any, no: Any) -> Any:
+    return pt.switch(condition, as_float(yes), as_float(no))
+
+
+def log_sigmoid(x: Any) -> Any:
+    return -pt.softplus(-x)
+
+
+def log_ndtr(x: Any) -> Any:
+    """By erfc down to -30, and by the asymptotic series below, whose next term is under 1e-13.
+
+    PyMC's version uses erfcx, whose derivative is a difference that cancels in the far tail.
+    """
+    far = x < -30
+    near = where(far, -30.0, x)
+    tail = 0.5 * pt.erfc(where(near < 0, -near, near) * math.sqrt(0.5))
+    direct = where(near < 0, pt.log(where(near < 0, tail, 1.0)), pt.log1p(-tail))
+    size = where(far, -x, 30.0)
+    r = 1 / (size * size)
+    series = r * (-1 + r * (2.5 + r * (-37 / 3 + r * 88.25)))
+    return where(far, series - 0.5 * size * size - pt.log(size) - _LOG_ROOT_2PI, direct)
+
+
+def log_factorial(k: Any) -> Any:
+    return pt.gammaln(k + 1)
+
+
+def stirling_error(x: Any) -> Any:
+    small, large = where(x < 100, x, 100.0), where(x < 100, 100.0, x)
+    direct = pt.gammaln(small) - (small - 0.5) * pt.log(small) + small - _LOG_ROOT_2PI
+    r = 1 / (large * large)
+    return where(x < 100, direct, (1 / 12 - (1 / 360 - r / 1260) * r) / large)

@@ -1,0 +1,184 @@
+"""Sums and integrals of density * weight on tensors, with a fixed number of moving nodes.
+
+For each row, a search closes in on the window that holds the integrand's mass. Then the panel
+with the largest error is cut in two, again and again. Neither stage has a derivative, so the
+result's derivatives are taken under the integral sign. A row that misses its error bound is NaN.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayesel._math.tensors.loops import repeat
+from bayesel._math.tensors.panels import Integers, Intervals, leading
+from bayesel._math.tensors.tools import as_float, frozen, known
+
+type Curve = Callable[[Any], Any]
+
+# The window ends where the integrand has fallen by this much, in logarithms.
+_DEPTH = 29.0
+_SEARCHES, _PANELS, _PANELS_IF_NOT_MONOTONE = 8, 24, 40
+# A range of at most this many integers is summed term by term.
+_SHORT = 64
+# The first grid of the search, in units of the scale. Later grids are even.
+_REACH = np.array([1, 2.5, 5, 9, 16, 32, 80, 400, 4e3, 1e5, 1e8, 1e13])
+_FIRST_GRID = np.r_[-_REACH[::-1], 0, _REACH]
+_LOWEST = -1e300
+
+
+@dataclass(frozen=True)
+class _Integrand:
+    """`start`, which has the shape of the result, and the other numbers have no derivative."""
+
+    start: Any
+    scale: Any
+    lower: Any
+    upper: Any
+    density: Curve
+    weight: Curve
+    monotone: bool
+
+    def height(self, v: Any) -> Any:
+        return pt.broadcast_arrays(self.density(v) + self.weight(v), v)[0]
+
+    def clip(self, v: Any) -> Any:
+        return pt.minimum(pt.maximum(v, self.lower), self.upper)
+
+
+def _integrand(
+    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
+) -> _Integrand:
+    start, scale, lower, upper = (frozen(as_float(x)) for x in (start, scale, lower, upper))
+    start = pt.minimum(pt.maximum(start, lower), upper)
+    # The curves may depend on more axes than the other arguments have.
+    rows = pt.zeros_like(density(start) + weight(start) + start + scale)
+    return _Integrand(frozen(start + rows), scale, lower, upper, density, weight, monotone)
+
+
+def _number(x: Any) -> Any:
+    """Far from the mass a formula may overflow. Such points count as empty."""
+    return pt.switch((x > _LOWEST) & (x < np.inf), x, _LOWEST)
+
+
+def _window(f: _Integrand, integers: bool) -> tuple[Any, Any]:
+    """The range outside which the integrand is negligible; infinite if there is none."""
+    ndim = f.start.ndim
+    even = leading(np.linspace(0, 1, len(_FIRST_GRID)), ndim)
+
+    def step(count: Any, first: Any, last: Any, peak: Any, best: Any) -> tuple[list[Any], Any]:
+        spread = f.start + f.scale * leading(_FIRST_GRID, ndim)
+        grid = f.clip(pt.switch(count > 0, first + (last - first) * even, spread))
+        grid = pt.round(grid) if integers else grid
+        density = f.density(grid)
+        height = _number(density + f.weight(grid))
+        top = height.max(axis=0)
+        peak = pt.switch(top > best, pt.switch(height >= top, grid, -np.inf).max(axis=0), peak)
+        best = pt.maximum(best, top)
+        # A weight that is not monotone may come back to one between the points of the grid.
+        reach = height if f.monotone else _number(density)
+        # A tail's mass is about its height times its distance.
+        matters = reach + pt.log1p(abs(grid - peak) / f.scale) > best - _DEPTH
+        low = pt.switch(matters, grid, peak).min(axis=0)
+        high = pt.switch(matters, grid, peak).max(axis=0)
+        new_first = pt.switch(grid < pt.minimum(low, peak), grid, first).max(axis=0)
+        new_last = pt.switch(grid > pt.maximum(high, peak), grid, last).min(axis=0)
+        shrinking = (count < 1) | (new_last - new_first < 0.5 * (last - first))
+        return [new_first, new_last, peak, best], ~shrinking.any()
+
+    zero = pt.zeros_like(f.start)
+    state, _ = repeat(step, [zero + f.lower, zero + f.upper, f.start, zero + _LOWEST], _SEARCHES)
+    return state[0], state[1]
+
+
+def _log_size(x: Any) -> Any:
+    return pt.log(abs(x) + 1e-300)
+
+
+def _excess(errors: Any, masses: Any, noise: Any) -> Any:
+    """The estimated error of the logarithm of the total, in units of max(1, its size)."""
+    shift = masses.max(axis=0)
+    total = pt.exp(masses - shift).sum(axis=0)
+    error = pt.exp(pt.minimum(errors - shift, 700.0)).sum(axis=0) / total
+    return (error - noise) / pt.maximum(abs(shift + pt.log(total)), 1.0)
+
+
+def _log_total(f: _Integrand, panels: Intervals | Integers) -> Any:
+    ndim, most = f.start.ndim, _PANELS if f.monotone else _PANELS_IF_NOT_MONOTONE
+    first, last = panels.whole(*_window(f, panels.integers))
+    slot = leading(np.arange(most), ndim)
+    # A log probability near k is a difference of terms of size k log(k).
+    noise = 3e-14 * abs(f.start) if panels.integers else 0.0
+
+    def step(count: Any, *state: Any) -> tuple[list[Any], Any]:
+        lefts, rights, errors, masses, low, high = state
+        worst = pt.eq(slot, pt.argmax(pt.switch(slot <= count, errors, -np.inf), axis=0))
+        left, right = (pt.switch(worst, x, 0.0).sum(axis=0) for x in (lefts, rights))
+        # A density may have a kink at `start`, so the first cut falls there.
+        middle = panels.cut(left, right, f.start)
+        ends = pt.stack([left, middle]), pt.stack([middle, right])
+        nodes, weights, odd, even = panels.rule(*ends)
+        height = pt.maximum(f.height(nodes), _LOWEST)
+        shift = height.max(axis=0)
+        values = pt.exp(height - shift)
+        mass = shift + _log_size((weights * values).sum(axis=0))
+        error = abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
+        error = shift + _log_size(error + panels.message(*ends, values))
+        error = pt.switch(panels.lacks_rule(*ends), -_LOWEST, error)
+        lefts, rights, errors, masses = (
+            pt.switch(worst, new[0], pt.switch(pt.eq(slot, count + 1), new[1], old))
+            for old, new in zip(state, (*ends, error, mass), strict=False)
+        )
+        # Beyond the nodes that count, a formula's derivative may not be finite.
+        counts = height >= masses.max(axis=0) - 100
+        low = pt.minimum(low, pt.switch(counts, nodes, np.inf).min(axis=(0, 1)))
+        high = pt.maximum(high, pt.switch(counts, nodes, -np.inf).max(axis=(0, 1)))
+        unfinished = _excess(errors, masses, noise) > panels.aim
+        return [lefts, rights, errors, masses, low, high], ~unfinished.any()
+
+    zero, empty = pt.zeros_like(f.start), leading(np.zeros(most), ndim)
+    nothing = empty + zero + _LOWEST
+    initial = [empty + first, empty + last, nothing, nothing, zero + np.inf, zero - np.inf]
+    (lefts, rights, errors, masses, low, high), cuts = repeat(step, initial, most - 1)
+
+    nodes, weights, _, _ = panels.rule(lefts[: cuts + 1], rights[: cuts + 1])
+    weights = pt.switch((nodes >= low) & (nodes <= high), weights, 0.0)
+    height = f.height(pt.minimum(pt.maximum(nodes, low), high))
+    shift = frozen(height.max(axis=(0, 1)))
+    total = shift + pt.log((weights * pt.exp(height - shift)).sum(axis=(0, 1)))
+    return total + pt.switch(_excess(errors, masses, noise) <= panels.bound, 0.0, np.nan)
+
+
+def log_integral(
+    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
+) -> Any:
+    return _log_total(
+        _integrand(start, scale, lower, upper, density, weight, monotone), Intervals()
+    )
+
+
+def log_terms(heights: Any) -> Any:
+    """log of the sum of exp(heights) along the first axis."""
+    shift = frozen(pt.maximum(heights.max(axis=0), _LOWEST))
+    return shift + pt.log(pt.exp(heights - shift).sum(axis=0))
+
+
+def log_sum(
+    start: Any,
+    scale: Any,
+    lower: Any,
+    upper: Any,
+    density: Curve,
+    weight: Curve,
+    monotone: bool,
+    ratio: Curve | None = None,
+) -> Any:
+    start, scale = pt.round(as_float(start)), pt.maximum(as_float(scale), 1.0)
+    f = _integrand(start, scale, lower, upper, density, weight, monotone)
+    span = known(as_float(upper) - as_float(lower))
+    if span is not None and span.size and span.max() < _SHORT:
+        k = f.lower + leading(np.arange(max(span.max(), 0) + 1), f.start.ndim)
+        return log_terms(pt.switch(k <= f.upper, f.height(f.clip(k)), -np.inf))
+    return _log_total(f, Integers(f.lower, f.upper))

@@ -1,0 +1,105 @@
+"""Predictions for each row, from a mode or from draws."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesel._data.design import Covariates
+from bayesel._data.wording import name_rows
+from bayesel._errors import SpecificationError, warn
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._results.draws import ROW, Draws, blocks, check_mode, read_draws
+from bayesel._results.fit import ModeFit
+from bayesel._results.prediction.delta import Delta, normal_reach
+from bayesel._results.prediction.quantities import Quantity, complete_rows, take_rows
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _from_mode(
+    fit: ModeFit, quantity: Quantity, covariates: Covariates, reach: float
+) -> pd.DataFrame:
+    delta, complete = Delta(fit), np.flatnonzero(complete_rows(covariates))
+    table = np.full((len(covariates.index), 4), np.nan)
+    for block in blocks(len(complete), len(delta.values)):
+        part = take_rows(covariates, complete[block])
+        # One set of differences serves both the standard error and the interval.
+        free, gradient = delta.each(quantity.unbounded, part)
+        error, trials = delta.errors(gradient), 1.0 if part.trials is None else part.trials
+        lower, upper = (quantity.bounded(free + side * reach * error, trials) for side in (-1, 1))
+        estimate = quantity(delta.parameters.rows(delta.values, part))
+        error = error * quantity.slope(free, trials)
+        ends = np.minimum(lower, estimate), np.maximum(upper, estimate)
+        table[complete[block]] = np.column_stack([estimate, error, *ends])
+    delta.give_warnings()
+    return pd.DataFrame(table, covariates.index, ["estimate", "se", "lower", "upper"])
+
+
+def _row_coordinates(index: pd.Index) -> Any:
+    import xarray as xr
+
+    if not isinstance(index, pd.MultiIndex):
+        return {ROW: index.rename(ROW)}
+    names = [name for name in index.names if isinstance(name, str)]
+    if len(set(names) - {"chain", "draw", ROW}) < index.nlevels:
+        index = index.set_names([f"{ROW}_level_{i}" for i in range(index.nlevels)])
+    return xr.Coordinates.from_pandas_multiindex(index, ROW)
+
+
+def _from_draws(
+    likelihood: Likelihood, draws: Draws, quantity: Quantity, covariates: Covariates
+) -> xr.DataArray:
+    import xarray as xr
+
+    complete = complete_rows(covariates)
+    part, result = take_rows(covariates, complete), np.empty((len(draws.values), len(complete)))
+    result[:, ~complete] = np.nan
+    for block in blocks(*result.shape):
+        result[block, complete] = quantity(likelihood.parameters.rows(draws.values[block], part))
+    array = xr.DataArray(
+        draws.by_chain(result), draws.coords, ("chain", "draw", ROW), name=quantity.kind
+    )
+    return array.assign_coords(_row_coordinates(covariates.index))
+
+
+def predict(
+    likelihood: Likelihood,
+    fit: Any,
+    data: Any,
+    kind: str,
+    *,
+    level: float = 0.95,
+    draws: int | None = None,
+    **arguments: Any,
+) -> pd.DataFrame | xr.DataArray:
+    quantity, reach = Quantity(likelihood.recipe, kind), normal_reach(level)
+    known = ("trials", "offset", "exposure", "selection_offset")
+    for name, value in arguments.items():
+        if name not in known:
+            raise SpecificationError(
+                f"Unknown option {name!r}. Choose from: level, draws, {', '.join(known)}."
+            )
+        if data is None and value is not None:
+            raise SpecificationError(f"{name}= belongs to new rows. Pass those as data=.")
+    if data is None:
+        covariates = quantity.needed(likelihood.sample.covariates())
+    else:
+        covariates = likelihood.sample.design.rows(data, quantity.needs, **arguments)
+    result: Any
+    if isinstance(fit, ModeFit):
+        check_mode(likelihood, fit._objective.likelihood, draws)
+        result = _from_mode(fit, quantity, covariates, reach)
+        totals = result["estimate"].to_numpy()
+    else:
+        result = _from_draws(likelihood, read_draws(likelihood, fit, draws), quantity, covariates)
+        totals = result.values.max(axis=(0, 1))
+    if (bad := complete_rows(covariates) & ~np.isfinite(totals)).any():
+        warn(
+            f"The {kind} overflows, or does not exist, for {name_rows(covariates.index, bad)}. "
+            "Look for covariates far outside the fitted range, or tails too heavy for a mean."
+        )
+    return result

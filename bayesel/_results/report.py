@@ -1,0 +1,123 @@
+"""Results as text and as HTML. Users' names stay text in both."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from bayesel._errors import SpecificationError
+from bayesel._likelihood.likelihood import Likelihood
+
+
+def checked_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise SpecificationError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    return level
+
+
+def wald_table(estimates: pd.Series, errors: pd.Series, level: float) -> pd.DataFrame:
+    z = estimates / errors
+    reach = ndtri((1 + checked_level(level)) / 2) * errors
+    columns = {"estimate": estimates, "se": errors, "z": z, "p_value": 2 * ndtr(-abs(z))}
+    return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})
+
+
+def _cell(value: object, column: str) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    if column == "p_value":
+        return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return f"{value:.2f}" if column == "z" else f"{value:.4g}"
+
+
+def literal_html(markup: str) -> str:
+    """Notebooks read a pair of dollar signs as mathematics, unless they are told not to."""
+    parted = markup.replace("$", "<span>$</span>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{parted}</div>'
+
+
+def describe_rows(likelihood: Likelihood) -> str:
+    sample = likelihood.sample
+    text = f"{len(sample.y):,} rows, {sample.selected.sum():,} selected"
+    if sample.freq_weights is not None:
+        text += f", with frequency weights that sum to {likelihood.size:,.0f}"
+    return text + ("" if sample.sampling_weights is None else ", with sampling weights")
+
+
+def by_equation(likelihood: Likelihood, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """A table whose rows start with beta and gamma, in three titled parts."""
+    parameters, design = likelihood.parameters, likelihood.sample.design
+    return {
+        f"Outcome: {design.outcome_formula}": table.iloc[parameters.beta],
+        f"Selection: {design.selection_formula}": table.iloc[parameters.gamma],
+        "Dependence and dispersion": table.iloc[parameters.alpha :],
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    title: str
+    facts: Sequence[str]
+    tables: dict[str, pd.DataFrame]
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    def _cells(self) -> dict[str, list[list[str]]]:
+        return {
+            title: [["", *table.columns]]
+            + [
+                [str(label), *map(_cell, row, table.columns)]
+                for label, *row in table.itertuples(name=None)
+            ]
+            for title, table in self.tables.items()
+        }
+
+    def text(self) -> str:
+        cells = self._cells()
+        rows = [row for table in cells.values() for row in table]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        align = str.rjust if len(widths) > 2 else str.ljust
+        lines = [self.title, *self.facts]
+        for title, table in cells.items():
+            lines += ["", title]
+            for label, *row in table:
+                numbers = "  ".join(map(align, row, widths[1:]))
+                lines.append(f"  {label.ljust(widths[0])}  {numbers}".rstrip())
+        remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
+        lines += [""] * bool(remarks)
+        lines += [textwrap.fill(remark, 100, subsequent_indent="  ") for remark in remarks]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        left = ' style="text-align:left"'
+        parts = [f"<p><strong>{html.escape(self.title)}</strong><br>"]
+        parts += ["<br>".join(map(html.escape, self.facts)), "</p><table>"]
+        for title, (head, *rows) in self._cells().items():
+            parts.append(f'<tr><th colspan="{len(head)}"{left}>{html.escape(title)}</th></tr>')
+            style = "" if len(head) > 2 else left
+            parts += ["<tr>", *(f"<th{style}>{html.escape(name)}</th>" for name in head), "</tr>"]
+            for label, *row in rows:
+                parts += [f"<tr><td{left}>{html.escape(label)}</td>"]
+                parts += [*(f"<td{style}>{html.escape(cell)}</td>" for cell in row), "</tr>"]
+        parts += ["</table>", *(f"<p>{html.escape(note)}</p>" for note in self.notes)]
+        parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings]
+        return literal_html("".join(parts))
+
+
+class Reported:
+    """Prints through its `_report`."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -1,0 +1,1 @@
+"""Random outcomes: simulated data sets, predictive draws and imputations."""

@@ -1,0 +1,140 @@
+"""Random responses: from the population, and given that a row is or is not selected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesel._distributions.mechanisms.base import JointLaw
+from bayesel._distributions.recipe import Recipe
+from bayesel._errors import SpecificationError
+from bayesel._likelihood.rows import RowLikelihood
+from bayesel._results.simulation import envelope
+
+# Draws from f are tried in batches of these sizes, unless the side is rarer than this.
+_BATCHES, _RARE = (1, 1, 1, 2, 2, 4, 4, 8, 16, 32, 64), 0.01
+_ROWS_ON_GRIDS = 2048
+# Even near 0, and reaching 300.
+_REACH = np.sinh(np.linspace(-6.4, 6.4, 41))
+# Counts are exact in floating point below the first; exp() is finite and not 0 within the second.
+_LARGEST_COUNT, _LOG_RANGE = 2.0**52, 690.0
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            f"random_seed must be a whole number of 0 or more, or a numpy.random.Generator, not "
+            f"{random_seed!r}."
+        ) from None
+
+
+def family_dtype(recipe: Recipe) -> type:
+    return np.int64 if recipe.discrete else np.float64
+
+
+def draw_response(rows: RowLikelihood, rng: np.random.Generator) -> np.ndarray:
+    """One float from f for each row."""
+    return np.asarray(rows.recipe.family.random(rng, rows.law), dtype=float).reshape(rows.shape)
+
+
+def log_joint(rows: RowLikelihood, y: np.ndarray, selected: bool) -> np.ndarray:
+    """log f(y) G(y), or log f(y) (1 - G(y))."""
+    if selected:
+        return rows.term("selected", y)
+    return rows.term("log_f", y) + rows.term("log_1mG", y)
+
+
+def _log_chance(rows: RowLikelihood, selected: bool) -> np.ndarray:
+    return rows.term("log_pi" if selected else "unselected")
+
+
+def _last_count(
+    rows: RowLikelihood, selected: bool, start: np.ndarray, largest: np.ndarray
+) -> np.ndarray:
+    """A count beyond which f has under about 1e-13 of the side's mass: y f(y) stands for its tail.
+
+    Densities that are sums or integrals are slow, and lose their digits, far beyond it.
+    """
+    last, enough = np.fmin(np.ceil(start), largest), _log_chance(rows, selected) - 30
+    growing = np.flatnonzero(last < largest)
+    while growing.size:
+        tail = rows.take(growing).term("log_f", last[growing]) + np.log(last[growing])
+        growing = growing[(tail > enough[growing]) & (last[growing] < largest[growing])]
+        last[growing] = np.minimum(2 * last[growing], largest[growing])
+    return last
+
+
+def _grid(rows: RowLikelihood, selected: bool) -> tuple[np.ndarray, Callable[..., tuple[Any, Any]]]:
+    """Nodes that span the support in a coordinate t, and the map from t to y and log(dy/dt)."""
+    law, count = rows.law, rows.shape[0]
+    centre, spread, largest = (
+        np.broadcast_to(x, count)[:, None] for x in (law.mu, law.family._spread(law), law.largest)
+    )
+    spread = np.where(np.isfinite(spread) & (spread > 0), spread, np.abs(centre) + 1)
+    if law.signed:
+        return np.tile(_REACH, (count, 1)), lambda which, t: (
+            centre[which] + spread[which] * np.sinh(t),
+            np.logaddexp(t, -t),
+        )
+    centre = centre + 0.5 * law.discrete
+    logs = np.log(centre) + np.minimum(spread / centre, 1.0) * _REACH
+    ends = np.tile([-_LOG_RANGE, _LOG_RANGE], (count, 1))
+    logs = np.hstack([np.clip(np.nan_to_num(logs), -_LOG_RANGE, _LOG_RANGE), ends])
+    if not law.discrete:
+        return logs, lambda which, t: (np.exp(t), t)
+    start, largest = (centre + 6 * spread)[:, 0] + 8, np.minimum(largest[:, 0], _LARGEST_COUNT)
+    largest = _last_count(rows, selected, start, largest)[:, None]
+    nodes = np.hstack([np.minimum(np.floor(np.exp(logs)), largest), largest + 1])
+    return nodes, lambda which, t: (np.minimum(t, largest[which]), 0.0)
+
+
+def _from_grid(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
+    nodes, response = _grid(rows, selected)
+
+    def log_density(which: np.ndarray, t: np.ndarray) -> np.ndarray:
+        y, log_slope = response(which, t)
+        return log_joint(rows.take(which[:, None]), y, selected) + log_slope
+
+    t = envelope.draw(log_density, nodes, rows.recipe.discrete, rng)
+    return response(np.arange(len(t)), t[:, None])[0][:, 0]
+
+
+def draw_given(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
+    """One float for each row, from f·G/π or from f·(1 − G)/(1 − π); NaN where that is undefined.
+
+    A draw from f is kept with probability G, or 1 − G. The rows that this does not serve soon go
+    to a grid. Either way has the right distribution, so the choice between them biases nothing.
+    """
+    shape, rows = rows.shape, rows.take(np.ones(rows.shape, dtype=bool))
+    weight = "log_G" if selected else "log_1mG"
+    with np.errstate(all="ignore"):
+        if rows.recipe.family.support == "binary":
+            zero, one = (log_joint(rows, np.array(y), selected) for y in (0.0, 1.0))
+            return np.heaviside(one - zero - rng.logistic(size=len(one)), 0.0).reshape(shape)
+        case = JointLaw(rows.law, rows.recipe.dependence, rows.tau, rows.alpha)
+        if (direct := rows.recipe.mechanism._draw_given(case, selected, rng)) is not None:
+            return direct.astype(float).reshape(shape)
+        result = np.full(rows.shape, np.nan)
+        pending, slow = np.arange(len(result)), []
+        for turn, size in enumerate(_BATCHES):
+            if not pending.size:
+                break
+            tried = rows.take(np.repeat(pending[:, None], size, axis=1))
+            y = draw_response(tried, rng)
+            accepted = (np.log(rng.random(y.shape)) < tried.term(weight, y)) & np.isfinite(y)
+            done = accepted.any(axis=1)
+            result[pending[done]] = y[done, accepted[done].argmax(axis=1)]
+            pending = pending[~done]
+            # The chance of the side is a sum or an integral, so it is found only for the stubborn.
+            if turn == 6 and pending.size:
+                rare = _log_chance(rows.take(pending), selected) < np.log(_RARE)
+                slow, pending = [pending[rare]], pending[~rare]
+        pending = np.concatenate([pending, *slow])
+        for start in range(0, len(pending), _ROWS_ON_GRIDS):
+            part = pending[start : start + _ROWS_ON_GRIDS]
+            result[part] = _from_grid(rows.take(part), selected, rng)
+    return result.reshape(shape)

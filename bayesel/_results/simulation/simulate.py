@@ -1,0 +1,151 @@
+"""Data sets drawn from a model at known parameters."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesel._data.checks.specification import check_options
+from bayesel._data.formulas.expressions import caller_functions
+from bayesel._data.formulas.parsing import ParsedFormula, Piece, parse
+from bayesel._data.preparation import covariates_only
+from bayesel._data.wording import name_rows
+from bayesel._distributions.dependence import Dependence
+from bayesel._distributions.family import Family
+from bayesel._distributions.mechanisms.base import Mechanism
+from bayesel._distributions.recipe import Recipe
+from bayesel._errors import SpecificationError
+from bayesel._likelihood.parameters import Parameters
+from bayesel._results.simulation.sampler import draw_response, family_dtype, generator
+
+type Inverse = Callable[[np.ndarray], np.ndarray]
+
+_INVERSES: dict[str, Inverse] = {
+    "log": np.exp,
+    "log1p": np.expm1,
+    "log2": np.exp2,
+    "log10": lambda y: 10.0**y,
+}
+
+
+def _outcome_column(left: Piece, functions: Mapping[str, Any]) -> tuple[str, Inverse | None]:
+    """The column that a left side reads, and the way back to it."""
+    if left.code is None:
+        return left.label, None
+    call = re.fullmatch(r"(np\.|numpy\.)?(\w+)\((\w+)\)", left.code)
+    if call and call[2] in _INVERSES:
+        usual = getattr(np, call[2])
+        if call[1] or functions.get(call[2], usual) is usual:
+            return dict(left.quoted).get(call[3], call[3]), _INVERSES[call[2]]
+    raise SpecificationError(
+        f"simulate cannot work back from the left side {left.label} to a column. Give a plain "
+        f"name, or one of {', '.join(f'{name}(y)' for name in _INVERSES)}."
+    )
+
+
+def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[Any]) -> None:
+    if len(set(drawn)) < len(drawn):
+        raise SpecificationError(f"Both left sides are {drawn[0]!r}. Give them different names.")
+    used = {name for name in named if isinstance(name, str)}
+    for piece in (piece for formula in formulas for piece in formula.right):
+        words = re.findall(r"(?<![\w.'\"])\w+\b(?![.(='\"])", piece.code or "")
+        used |= {piece.label, *words, *dict(piece.quoted).values()}
+    for name in used.intersection(drawn):
+        raise SpecificationError(
+            f"{name!r} is a left side, which simulate draws, and also a covariate. Rename one."
+        )
+
+
+def simulate(
+    outcome: str,
+    selection: str,
+    data: Any,
+    params: Mapping[str, float] | pd.Series,
+    family: str | Family = "normal",
+    *,
+    link: str | None = None,
+    mechanism: str | Mechanism | None = None,
+    dependence: str | Dependence | None = None,
+    trials: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    selection_offset: Any = None,
+    keep_unselected: bool = False,
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """A copy of the covariates in `data`, with both left sides drawn at `params`.
+
+    Parameters
+    ----------
+    outcome, selection : str
+        Formulas, as for `SelectionModel`. A left side names the column to write, and replaces one
+        of that name. With ``log(y)`` on the left, the column is y. A selection formula with no
+        left side writes no indicator.
+    data : DataFrame
+    params : dict or Series
+        A value for each label, such as ``"beta[x]"``; a fit's `params` will do.
+    family, link, mechanism, dependence, trials, offset, exposure, selection_offset
+        As for `SelectionModel`.
+    keep_unselected : bool
+        Record the outcome of the unselected rows too. By default it is NaN.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        The indicator is 1 for a selected row, and 0 otherwise.
+    """
+    recipe, functions = Recipe.choose(family, link, mechanism, dependence), caller_functions(1)
+    check_options(recipe.family.support, recipe.family.name, "raise", trials, exposure)
+    rows, x_terms, w_terms, _, indicator, table = covariates_only(
+        outcome,
+        selection,
+        data,
+        trials=trials,
+        offset=offset,
+        exposure=exposure,
+        selection_offset=selection_offset,
+        functions=functions,
+    )
+    formulas = [parse(outcome), parse(selection)]
+    y_left, d_left = (formula.left for formula in formulas)
+    assert y_left is not None
+    column, inverse = _outcome_column(y_left, functions)
+    if d_left is not None and d_left.code is not None:
+        raise SpecificationError(
+            f"simulate cannot work back from the left side {d_left.label} to a column. Give the "
+            'indicator a plain name, as in "selected ~ x + z".'
+        )
+    if keep_unselected and indicator is None:
+        raise SpecificationError(
+            "With keep_unselected=True, only an indicator can show who is selected. Give the "
+            'selection formula a left side, as in "selected ~ x + z".'
+        )
+    drawn = [column] if indicator is None else [column, indicator]
+    _refuse_clash(drawn, formulas, [trials, offset, exposure, selection_offset])
+
+    parameters, rng = Parameters(recipe, x_terms, w_terms), generator(random_seed)
+    at = parameters.rows(parameters.vector(params), rows)
+    with np.errstate(all="ignore"):
+        y = draw_response(at, rng)
+        chance = np.exp(at.term("log_G", y))
+        recorded = y if inverse is None else inverse(y)
+        bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > 9e14))
+    if bad.any():
+        raise SpecificationError(
+            f"At these params the outcome, or its chance of selection, overflows or is undefined "
+            f"in {name_rows(rows.index, bad)}. Check the coefficients against the covariates' "
+            "units, and that the family has the moments that the dependence needs."
+        )
+    selected = rng.random(len(y)) < chance
+    if keep_unselected:
+        table[column] = recorded if inverse else y.astype(family_dtype(recipe))
+    else:
+        table[column] = np.where(selected, recorded, np.nan)
+    if indicator is not None:
+        table[indicator] = selected.astype(np.int64)
+    return table

@@ -1,0 +1,337 @@
+"""A model and its fit as one netCDF file, in the format that docs/saving.md describes.
+
+Every later release must open these files, so they speak in labels and public arguments.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesel._errors import DataError, SelectionWarning, SpecificationError
+from bayesel._estimation.mode.search import Mode
+from bayesel._estimation.objective import Objective
+from bayesel._estimation.priors.defaults import Prior
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._results.draws import RECIPE, signature
+from bayesel._results.fit import ModeFit
+from bayesel._results.groups import observed_data
+from bayesel._results.two_step import TwoStepFit
+from bayesel._saving import storage
+from bayesel._version import __version__
+
+type Fit = ModeFit | TwoStepFit | xr.DataTree | None
+type Groups = dict[str, xr.Dataset]
+
+FORMAT_VERSION = 1
+_GROUP = "/bayesel"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_INGREDIENTS = ("family", "link", "mechanism", "dependence")
+_ARRAYS = (
+    "X",
+    "W",
+    "y",
+    "trials",
+    "offset",
+    "selection_offset",
+    "freq_weights",
+    "sampling_weights",
+)
+
+
+class Model(Protocol):
+    """What is saved of a `SelectionModel`, and what a loaded fit is tied to."""
+
+    _likelihood: Likelihood
+    _given_priors: dict[int, Prior] | None
+
+    @property
+    def _without_priors(self) -> Objective: ...
+
+    @property
+    def _with_priors(self) -> Objective: ...
+
+
+def save(model: Model, path: str | os.PathLike[str], fit: Fit, build: Callable[..., Model]) -> None:
+    """Write `model` and `fit` to `path`, wholly or not at all. `build` is the model's class."""
+    if not isinstance(path, str | os.PathLike):
+        raise SpecificationError(
+            f"The path must be a file's name, not a {type(path).__name__}: model.save(path, fit)."
+        )
+    described, data = _describe_model(model), storage.to_dataset(model._likelihood.sample)
+    try:
+        _build_model(build, described, data)
+    except ValueError as error:
+        raise SpecificationError(
+            f"The model cannot be saved whole, because it would not load again as it is: {error}"
+        ) from error
+    about, groups = _describe_fit(model, fit)
+    data.attrs |= {"model": storage.to_json(described), "fit": storage.to_json(about)}
+    data.attrs |= {"format_version": FORMAT_VERSION, "bayesel_version": __version__}
+    data.attrs["sha256"] = _checksum(data)
+    _write(Path(path), _as_netcdf(groups | {_GROUP: data}))
+
+
+def load[M: Model](path: str | os.PathLike[str], build: Callable[..., M]) -> tuple[M, Fit]:
+    """The model that `build` makes of the saved arguments, and its fit."""
+    groups = _read(Path(path))
+    data = groups.pop(_GROUP, xr.Dataset())
+    version = data.attrs.get("format_version")
+    if not isinstance(version, np.integer) or version < 1:
+        raise DataError(
+            f"{path} was not written by bayesel's model.save(): it holds no model. If it holds "
+            "draws alone, read it with arviz.from_netcdf()."
+        )
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format version {version}, from a newer bayesel "
+            f"({data.attrs.get('bayesel_version')}). This release, {__version__}, reads "
+            f"up to version {FORMAT_VERSION}. Upgrade bayesel."
+        )
+    try:
+        if data.attrs["sha256"] != _checksum(data):
+            raise DataError("It is damaged or was edited: its checksum is wrong. Save it again.")
+        model = _build_model(build, storage.from_json(data.attrs["model"]), data)
+        return model, _build_fit(model, storage.from_json(data.attrs["fit"]), groups)
+    except (DataError, SpecificationError) as error:
+        raise DataError(f"Cannot load {path}. {error}") from error
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise _damaged(path, error) from error
+
+
+def _describe_model(model: Model) -> dict[str, Any]:
+    likelihood, given = model._likelihood, model._given_priors
+    if custom := likelihood.recipe.custom:
+        raise SpecificationError(
+            f"The model cannot be saved whole: it uses your own class {', '.join(custom)}, and a "
+            "file holds no code. Keep the script that builds the model, and write the results "
+            "with fit.summary().to_csv() or idata.to_netcdf()."
+        )
+    labels = likelihood.parameters.labels
+    priors = {
+        labels[i]: {"name": p.name, "arguments": p.arguments} for i, p in (given or {}).items()
+    }
+    return {
+        **likelihood.recipe.names(),
+        "priors": "flat" if given is None else priors,
+        "parameters": labels,
+        "term_sizes": _term_sizes(likelihood),
+    }
+
+
+def _term_sizes(likelihood: Likelihood) -> list[float]:
+    """The mean absolute value of each design column, which other knots or centres would change."""
+    sample = likelihood.sample
+    return [*np.abs(sample.X[sample.selected]).mean(axis=0), *np.abs(sample.W).mean(axis=0)]
+
+
+def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data: xr.Dataset) -> M:
+    """`from_dataset` checks the formulas, and the model checks all names, before any is used."""
+    arguments = storage.from_dataset(data) | {part: about[part] for part in _INGREDIENTS}
+    priors = about["priors"]
+    if priors != "flat":
+        priors = {label: Prior(p["name"], **p["arguments"]) for label, p in priors.items()}
+    with warnings.catch_warnings(action="ignore", category=SelectionWarning):
+        model = build(**arguments, priors=priors)
+    likelihood = model._likelihood
+    if likelihood.parameters.labels != about["parameters"] or not np.allclose(
+        _term_sizes(likelihood), about["term_sizes"], rtol=1e-8, atol=0
+    ):
+        raise DataError(
+            "The formulas now give other terms than they did: the data were changed after the "
+            "model was built, or a transform differs between releases. Build and fit it again."
+        )
+    return model
+
+
+def _describe_fit(model: Model, fit: Fit) -> tuple[dict[str, Any], Groups]:
+    if fit is None:
+        return {"kind": "none"}, {}
+    if isinstance(fit, ModeFit):
+        return _describe_mode(model, fit), {}
+    if isinstance(fit, TwoStepFit):
+        _check_likelihood(model._likelihood, fit._likelihood)
+        return {
+            "kind": "two_step",
+            "estimates": fit.params.to_dict(),
+            "standard_errors": fit.standard_errors().to_dict(),
+            "warnings": fit.warnings,
+        }, {}
+    if not isinstance(fit, xr.DataTree) or not {"posterior", "prior"} & set(fit.children):
+        raise SpecificationError(
+            f"This {type(fit).__name__} is no fit. Pass the result of fit_mle(), fit_map(), "
+            "fit_two_step(), sample() or prior_predictive(), or None for the model alone."
+        )
+    _check_draws(model._likelihood, fit)
+    # A tree that ArviZ read from a saved file still has the model's group.
+    nodes = (node for node in fit.subtree if node.path != _GROUP or "layout" not in node.attrs)
+    packed = {n.path: storage.pack_group(n.to_dataset(inherit=False), n.path) for n in nodes}
+    if _GROUP in packed:
+        raise SpecificationError(f"The group {_GROUP} is needed for the model. Rename yours.")
+    notes = {name: note for name, (_, note) in packed.items()}
+    return {"kind": "draws", "groups": notes}, {name: group for name, (group, _) in packed.items()}
+
+
+def _describe_mode(model: Model, fit: ModeFit) -> dict[str, Any]:
+    mode, priors = fit._mode, fit._objective.priors
+    _check_likelihood(model._likelihood, fit._objective.likelihood)
+    has_priors = bool(priors.given) or priors.is_default.any()
+    if has_priors and priors.given != model._given_priors:
+        raise _of_another_model("priors")
+    labels = model._likelihood.parameters.labels
+    return {
+        "kind": "map" if has_priors else "mle",
+        "estimates": dict(zip(labels, mode.values, strict=True)),
+        "loglik": mode.loglik,
+        "height": mode.height,
+        "converged": mode.converged,
+        "place": mode.place,
+        "held": [labels[i] for i in mode.held],
+        "undetermined": [labels[i] for i in mode.undetermined],
+        "maxima": [{"alpha": a, "height": h, "place": place} for a, h, place in mode.maxima],
+        "warnings": mode.messages,
+    }
+
+
+def _build_fit(model: Model, about: dict[str, Any], groups: Groups) -> Fit:
+    labels = model._likelihood.parameters.labels
+    match about["kind"]:
+        case "none":
+            return None
+        case "mle" | "map" as kind:
+            mode = Mode(
+                values=[float(about["estimates"][label]) for label in labels],
+                loglik=about["loglik"],
+                height=about["height"],
+                converged=about["converged"],
+                place=about["place"],
+                held=[labels.index(label) for label in about["held"]],
+                undetermined=[labels.index(label) for label in about["undetermined"]],
+                maxima=[(top["alpha"], top["height"], top["place"]) for top in about["maxima"]],
+                messages=about["warnings"],
+            )
+            return ModeFit(model._without_priors if kind == "mle" else model._with_priors, mode)
+        case "two_step":
+            estimates = pd.Series(about["estimates"], name="estimate")
+            errors = pd.Series(about["standard_errors"], name="se")
+            return TwoStepFit(model._likelihood, estimates, errors, tuple(about["warnings"]))
+        case "draws":
+            for name, notes in about["groups"].items():
+                groups[name] = storage.unpack_group(groups[name], notes)
+            return xr.DataTree.from_dict(groups)
+    raise ValueError(f"unknown kind of fit {about['kind']!r}")
+
+
+def _of_another_model(what: str) -> SpecificationError:
+    return SpecificationError(
+        f"The fit is of another model: they differ in their {what}. Save it with the model that "
+        "made it."
+    )
+
+
+def _check_likelihood(ours: Likelihood, theirs: Likelihood) -> None:
+    if signature(ours) != signature(theirs):
+        raise _of_another_model("response, family, link, mechanism or dependence")
+    if ours.parameters.labels != theirs.parameters.labels:
+        raise _of_another_model("terms")
+    for name in _ARRAYS:
+        a, b = getattr(ours.sample, name), getattr(theirs.sample, name)
+        if np.shape(a) != np.shape(b):
+            raise _of_another_model("rows, weights or offsets")
+        # Each column on its own scale, so that only rounding passes.
+        if a is not None and not np.allclose(a, b, 0, 1e-10 * np.nanmax(abs(a), 0), equal_nan=True):
+            raise _of_another_model("data")
+
+
+def _check_draws(ours: Likelihood, idata: xr.DataTree) -> None:
+    parameters = ours.parameters
+    for group in (idata[name] for name in ("posterior", "prior") if name in idata.children):
+        if group.attrs.get(RECIPE, signature(ours)) != signature(ours):
+            raise _of_another_model("response, family, link, mechanism or dependence")
+        # Draws that bear the model's name may lack what var_names= left out.
+        if RECIPE not in group.attrs and not set(parameters.blocks) <= set(group.variables):
+            raise _of_another_model("parameters")
+        for dim, terms in parameters.coords.items():
+            if dim in group.dims and group.variables[dim].values.tolist() != terms:
+                raise _of_another_model("terms")
+    if "observed_data" in idata.children:
+        seen, expected = idata["observed_data"], observed_data(ours)
+        for name in set(expected.data_vars) & set(seen.data_vars):
+            if not np.array_equal(seen.variables[name], expected[name]):
+                raise _of_another_model("data")
+
+
+def _checksum(data: xr.Dataset) -> str:
+    """Of the JSON, which HDF5's own checksums do not cover."""
+    text = "\n".join(data.attrs[key] for key in ("layout", "model", "fit"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _as_netcdf(groups: Groups) -> memoryview:
+    """In memory, because HDF5 does not recover from a write that fails."""
+    encoding = {
+        path: {
+            name: {"fletcher32": True}
+            for name, variable in group.variables.items()
+            if variable.dtype.kind in "biuf" and variable.size > 1
+        }
+        for path, group in groups.items()
+    }
+    buffer = io.BytesIO()
+    try:
+        xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
+        raise SpecificationError(f"The fit cannot be saved whole: {error}") from error
+    return buffer.getbuffer()
+
+
+def _write(path: Path, content: memoryview) -> None:
+    """Write beside the target and then rename, so that a reader sees the old file or the new."""
+    target = path.expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise SpecificationError(f"{path} is a folder or a device. Give a file's name, as fit.nc.")
+    try:
+        with tempfile.TemporaryDirectory(prefix=".bayesel-", dir=target.parent) as folder:
+            draft = Path(folder) / "draft"
+            with draft.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _read(path: Path) -> Groups:
+    with path.expanduser().open("rb") as file:
+        start = file.read(len(_HDF5_SIGNATURE))
+        if not _HDF5_SIGNATURE.startswith(start):
+            raise DataError(f"{path} was not written by bayesel's model.save(): it is no netCDF-4.")
+        file.seek(0)
+        try:
+            with xr.open_datatree(file, engine="h5netcdf", phony_dims="access") as tree:
+                return {node.path: node.to_dataset(inherit=False).load() for node in tree.subtree}
+        except MemoryError:
+            raise
+        except Exception as error:  # HDF5 and xarray raise all kinds for a damaged file.
+            raise _damaged(path, error) from error
+
+
+def _damaged(path: str | os.PathLike[str], error: Exception) -> DataError:
+    return DataError(
+        f"{path} is truncated or damaged, or was not written by bayesel ({type(error).__name__}: "
+        f"{error}). Copy it again from its source, or save the model again."
+    )
