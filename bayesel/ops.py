@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayesel._math.backend import backend
+from bayesel._math.types import Value
 
 __all__ = [
     "arctan",
@@ -30,77 +31,77 @@ __all__ = [
 ]
 
 
-def exp(x: Any) -> Any:
+def exp(x: Value) -> Any:
     """e to the power x."""
     return backend(x).exp(x)
 
 
-def expm1(x: Any) -> Any:
+def expm1(x: Value) -> Any:
     """exp(x) − 1, accurate near 0."""
     return backend(x).expm1(x)
 
 
-def log(x: Any) -> Any:
+def log(x: Value) -> Any:
     """The natural logarithm."""
     return backend(x).log(x)
 
 
-def log1p(x: Any) -> Any:
+def log1p(x: Value) -> Any:
     """log(1 + x), accurate near 0."""
     return backend(x).log1p(x)
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: Value) -> Any:
     """The square root."""
     return backend(x).sqrt(x)
 
 
-def arctan(x: Any) -> Any:
+def arctan(x: Value) -> Any:
     """The inverse tangent."""
     return backend(x).arctan(x)
 
 
-def gammaln(x: Any) -> Any:
+def gammaln(x: Value) -> Any:
     """log Γ(x), for x > 0."""
     return backend(x).gammaln(x)
 
 
-def log_ndtr(x: Any) -> Any:
+def log_ndtr(x: Value) -> Any:
     """log Φ(x), the logarithm of the standard normal CDF."""
     return backend(x).log_ndtr(x)
 
 
-def log_sigmoid(x: Any) -> Any:
+def log_sigmoid(x: Value) -> Any:
     """−log(1 + exp(−x)), the logarithm of the logistic CDF."""
     return backend(x).log_sigmoid(x)
 
 
-def where(condition: Any, yes: Any, no: Any) -> Any:
+def where(condition: Any, yes: Value, no: Value) -> Any:
     """`yes` where the condition holds, and `no` elsewhere."""
     if isinstance(condition, bool | np.bool_):
         return yes if condition else no
     return backend(condition, yes, no).where(condition, yes, no)
 
 
-def minimum(a: Any, b: Any) -> Any:
+def minimum(a: Value, b: Value) -> Any:
     """The smaller of the two."""
     return where(a > b, b, a)
 
 
-def maximum(a: Any, b: Any) -> Any:
+def maximum(a: Value, b: Value) -> Any:
     """The larger of the two."""
     return where(a < b, b, a)
 
 
-def tanh(x: Any) -> Any:
+def tanh(x: Value) -> Any:
     """The hyperbolic tangent."""
     return 2 * exp(log_sigmoid(2 * x)) - 1
 
 
-def logaddexp(a: Any, b: Any) -> Any:
+def logaddexp(a: Value, b: Value) -> Any:
     """log(exp(a) + exp(b))."""
 
-    def careful(a: Any, b: Any) -> Any:
+    def careful(a: Value, b: Value) -> Any:
         larger, smaller = where(a < b, b, a), where(a < b, a, b)
         return larger - log_sigmoid(larger - smaller)
 
@@ -108,7 +109,7 @@ def logaddexp(a: Any, b: Any) -> Any:
     return careful(a, b) if quick is None else quick(a, b, careful)
 
 
-def log1mexp(x: Any) -> Any:
+def log1mexp(x: Value) -> Any:
     """log(1 − exp(x)), for x ≤ 0."""
     # Each branch gets an argument at which its gradient is finite.
     near = x > -0.7

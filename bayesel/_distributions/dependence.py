@@ -1,8 +1,13 @@
 """The index h(y), through which selection depends on the response."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from bayesel import ops
+from bayesel._distributions.law import Law
+from bayesel._math.types import Value
 
 
 class Dependence:
@@ -23,14 +28,22 @@ class Dependence:
 
     # The kinds of `Family._pivot` under which the distribution of h(Y) is free of mu.
     _pivots: tuple[str, ...] = ()
+    # The labels of its parameters beside alpha, which are 0 where selection ignores the response.
+    _bends: tuple[str, ...] = ()
+    # The arrays that its formulas read with `look_up`.
+    _tables: tuple[np.ndarray, ...] = ()
 
-    def t(self, y: Any, row: Any) -> Any:
+    def t(self, y: Value, row: Law) -> Any:
         """The function of the response that α multiplies."""
         raise NotImplementedError(f"{type(self).__name__} must define `t` or `h`")
 
-    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
         """The argument of G₀."""
         return tau + alpha * self.t(y, row)
+
+    def _index(self, y: Value, tau: Value, alpha: Value, bends: Sequence[Value], row: Law) -> Value:
+        """`h`, for y as the likelihood sees it."""
+        return self.h(row.value(y), tau, alpha, row)
 
     def __repr__(self) -> str:
         return self.name
@@ -41,10 +54,10 @@ class Affine(Dependence):
 
     monotone = True
 
-    def slope(self, alpha: Any, row: Any) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Any:
         raise NotImplementedError
 
-    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
         return tau + self.slope(alpha, row) * y
 
 
@@ -52,14 +65,14 @@ class Relative(Affine):
     name = "relative"
     _pivots = ("scale",)
 
-    def slope(self, alpha: Any, row: Any) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Any:
         return alpha / row.mean
 
 
 class Linear(Affine):
     name = "linear"
 
-    def slope(self, alpha: Any, row: Any) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Any:
         return alpha
 
 
@@ -67,19 +80,19 @@ class Standardized(Affine):
     name = "standardized"
     _pivots = ("scale", "location")
 
-    def slope(self, alpha: Any, row: Any) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Any:
         return alpha / row.sd
 
-    def h(self, y: Any, tau: Any, alpha: Any, row: Any) -> Any:
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
         return latent_index(y - row.mean, tau, alpha, self.slope(alpha, row))
 
 
-def latent_index(z: Any, tau: Any, alpha: Any, slope: Any = None) -> Any:
+def latent_index(z: Value, tau: Value, alpha: Value, slope: Value | None = None) -> Any:
     """tau sqrt(1 + alpha^2) + alpha z: the index given an error z with correlation rho."""
     return tau * ops.sqrt(1 + alpha * alpha) + (alpha if slope is None else slope) * z
 
 
-def correlation(alpha: Any) -> Any:
+def correlation(alpha: Value) -> Any:
     return alpha / ops.sqrt(1 + alpha * alpha)
 
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayesel import ops
+from bayesel._data.supports import SUPPORTS, Support
 from bayesel._distributions.law import Law
 from bayesel._distributions.links import Link
-from bayesel._distributions.special import Curve, constant, log_integral, no_weight
+from bayesel._distributions.special import constant, log_integral, no_weight
 from bayesel._errors import SpecificationError
 from bayesel._math.backend import backend
-
-SUPPORTS = ("binary", "bounded_count", "count", "positive", "nonnegative", "real")
+from bayesel._math.types import Curve, Value
 
 
 class Family(ABC):
@@ -51,26 +51,31 @@ class Family(ABC):
     # The default prior's sd for the logarithm of a parameter, where the usual one is too wide.
     _log_sds: Mapping[str, float] = {}
 
+    # The labels of its cut points, which increase and have no formula.
+    _cuts: tuple[str, ...] = ()
+    # The arrays that its formulas read with `look_up`.
+    _tables: tuple[np.ndarray, ...] = ()
+
     @abstractmethod
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         """log f(y), with all its constants."""
 
     @abstractmethod
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         """The variance of Y."""
 
-    def mean(self, row: Any) -> Any:
+    def mean(self, row: FamilyLaw) -> Any:
         """The mean of Y."""
         return row.mu
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         """The same distribution in PyMC, from its `.dist()`."""
         raise SpecificationError(
             f"The family {self.name!r} has no `distribution(row)` method, which PyMC models and "
             "random draws need. Add one that returns, for example, `pm.Poisson.dist(row.mu)`."
         )
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         """One draw for each row; here the row's attributes are NumPy arrays."""
         import pymc as pm
 
@@ -80,14 +85,22 @@ class Family(ABC):
         """A plausible value of each further parameter, to start from and to centre its prior."""
         return dict.fromkeys(self.parameters, 1.0)
 
-    def _ratio(self, k: Any, row: Any) -> Any:
+    @property
+    def _support(self) -> Support:
+        return SUPPORTS[self.support]
+
+    def _law(self, link: Link, eta: Value, extras: Sequence[Value], trials: Value) -> FamilyLaw:
+        """The family at some rows. `extras` are its parameters, and then its cut points."""
+        return FamilyLaw(self, link, eta, dict(zip(self.parameters, extras, strict=True)), trials)
+
+    def _ratio(self, k: Value, row: FamilyLaw) -> Any:
         """f(k + 1) / f(k)."""
         return ops.exp(row.log_density(k + 1) - row.log_density(k))
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return None
 
-    def _spread(self, row: Any) -> Any:
+    def _spread(self, row: FamilyLaw) -> Any:
         """The width of the bulk, which exists even where the variance does not."""
         return ops.sqrt(self.variance(row))
 
@@ -99,13 +112,19 @@ class FamilyLaw(Law):
     """A family at the parameters of one row, or of many rows at once."""
 
     def __init__(
-        self, family: Family, link: Link, eta: Any, extras: Mapping[str, Any], trials: Any = 1.0
+        self, family: Family, link: Link, eta: Value, extras: Mapping[str, Any], trials: Value = 1.0
     ) -> None:
-        self.family, self.link, self.eta, self.trials = family, link, eta, trials
-        self.discrete = family.support in ("binary", "bounded_count", "count")
-        self.signed, self.gaussian = family.support == "real", family._gaussian
-        self.largest = trials if family.support in ("binary", "bounded_count") else math.inf
+        self.family, self.link = family, link
+        self.eta: Any = eta
+        self.trials: Any = trials
+        self.discrete, self.signed = family._support.discrete, family._support.signed
+        self.gaussian = family._gaussian
+        self.largest: Any = trials if family._support.bounded else math.inf
         vars(self).update(extras)
+
+    if TYPE_CHECKING:
+        # The family's parameters, by their names.
+        def __getattr__(self, name: str) -> Any: ...
 
     # Nothing is cached: a compiled value that is first made inside a loop does not exist after it.
     @property
@@ -121,7 +140,7 @@ class FamilyLaw(Law):
     @property
     def mu(self) -> Any:
         inverse = self.link.inverse(self.eta)
-        return self.trials * inverse if self.family.support == "bounded_count" else inverse
+        return self.trials * inverse if self.family._support.has_trials else inverse
 
     @property
     def log_mu(self) -> Any:
@@ -139,39 +158,39 @@ class FamilyLaw(Law):
     def centre(self) -> Any:
         return constant(self.mu)
 
-    def log_density(self, y: Any) -> Any:
+    def log_density(self, y: Value) -> Any:
         return self.family.log_density(y, self)
 
-    def log_mgf(self, t: Any) -> Any:
+    def log_mgf(self, t: Value) -> Any:
         return self.family._log_mgf(t, self)
 
     def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
-        if self.family.support == "binary":
+        if self.family._support.binary:
             return ops.logaddexp(*(self.log_density(y) + log_weight(y) for y in (0.0, 1.0)))
         if self.discrete:
             return self._sum(0.0, self.largest, log_weight, monotone)
         return self._integral(-math.inf, math.inf, log_weight, monotone)
 
-    def log_tail(self, y: Any, below: Any) -> Any:
+    def log_tail(self, y: Value, below: Any) -> Any:
         if not self.discrete:
             v = self._coordinate(y)
             lower, upper = ops.where(below, -math.inf, v), ops.where(below, v, math.inf)
             return self._integral(lower, upper, no_weight, True)
         empty = (below & (y < 0.5)) | (~below & (y > self.largest - 0.5))
-        if self.family.support == "binary":
+        if self.family._support.binary:
             return ops.where(empty, -math.inf, self.log_density(1 - y))
         lower = ops.where(empty, y, ops.where(below, 0.0, y + 1))
         upper = ops.where(empty, y, ops.where(below, y - 1, self.largest))
         return ops.where(empty, -math.inf, self._sum(lower, upper, no_weight, True))
 
-    def _sum(self, lower: Any, upper: Any, log_weight: Curve, monotone: bool) -> Any:
+    def _sum(self, lower: Value, upper: Value, log_weight: Curve, monotone: bool) -> Any:
         start, scale = self.centre, constant(self.family._spread(self))
         return backend(start).log_sum(
             *(start, scale, lower, upper, self.log_density, log_weight, monotone),
             lambda k: self.family._ratio(k, self),
         )
 
-    def _response(self, v: Any) -> tuple[Any, Any]:
+    def _response(self, v: Value) -> tuple[Any, Any]:
         """y and log(dy/dv). In the coordinate v the tails fall at least exponentially."""
         if not self.signed:
             log_y = constant(self.log_mu) + v
@@ -182,7 +201,7 @@ class FamilyLaw(Law):
         up = ops.exp(v)
         return self.centre + spread * (up - 1 / up), ops.log(spread * (up + 1 / up))
 
-    def _coordinate(self, y: Any) -> Any:
+    def _coordinate(self, y: Value) -> Any:
         if not self.signed:
             return ops.log(y) - constant(self.log_mu)
         z = (y - self.centre) / constant(self.family._spread(self))
@@ -191,8 +210,8 @@ class FamilyLaw(Law):
         size = ops.log(abs(z) / 2 + ops.sqrt(z * z / 4 + 1))
         return ops.where(z < 0, -size, size)
 
-    def _integral(self, lower: Any, upper: Any, log_weight: Curve, monotone: bool) -> Any:
-        def density(v: Any) -> Any:
+    def _integral(self, lower: Value, upper: Value, log_weight: Curve, monotone: bool) -> Any:
+        def density(v: Value) -> Any:
             y, log_slope = self._response(v)
             return self.log_density(y) + log_slope
 
@@ -201,7 +220,7 @@ class FamilyLaw(Law):
         if not self.signed:
             scale = ops.minimum(1.3 * spread / self.centre, 0.9)
 
-        def weight(v: Any) -> Any:
+        def weight(v: Value) -> Any:
             return log_weight(self._response(v)[0])
 
         start = 0 * (self.centre + spread)

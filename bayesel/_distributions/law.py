@@ -1,9 +1,10 @@
 """The distribution of a row's response, as a mechanism sees it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
-from bayesel._distributions.special import Curve
+from bayesel._math.types import Curve, Value
 
 
 class Law(ABC):
@@ -28,16 +29,24 @@ class Law(ABC):
         """A point in the bulk, which divides the lower tail from the upper."""
 
     @abstractmethod
-    def log_density(self, y: Any) -> Any: ...
+    def log_density(self, y: Value) -> Any: ...
 
     @abstractmethod
     def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
         """log E exp(log_weight(Y)), for a weight of at most one."""
 
     @abstractmethod
-    def log_tail(self, y: Any, below: Any) -> Any:
+    def log_tail(self, y: Value, below: Any) -> Any:
         """log P(Y < y) where `below`, and log P(Y > y) elsewhere; -inf for an empty tail."""
 
-    def log_mgf(self, t: Any) -> Any:
+    def value(self, y: Value) -> Value:
+        """The outcome that y stands for. It differs only where y is the number of a level."""
+        return y
+
+    def with_few_variables(self, function: Callable[..., Value], *arguments: Value) -> Value:
+        """`function(*arguments)`. A law with many parameters keeps them out of its derivatives."""
+        return function(*arguments)
+
+    def log_mgf(self, t: Value) -> Any:
         """log E exp(t Y) for t <= 0, or None where it has no closed form."""
         return None

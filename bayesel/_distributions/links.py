@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from bayesel import ops
-from bayesel._distributions.special import Curve, log_gumbel_cdf, log_gumbel_sf
+from bayesel._distributions.special import log_gumbel_cdf, log_gumbel_sf
+from bayesel._math.types import Curve, Value
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Link:
     # log(1 - inverse), for the links of a probability.
     log_complement: Curve | None = None
 
-    def inverse(self, eta: Any) -> Any:
+    def inverse(self, eta: Value) -> Any:
         return eta if self.name == "identity" else ops.exp(self.log_inverse(eta))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
+import numpy as np
+
+from bayesel import ops
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION
+from bayesel._data.supports import PUBLIC_SUPPORTS
 from bayesel._distributions.copulas.base import Copula
 from bayesel._distributions.copulas.gaussian import GaussianCopula
 from bayesel._distributions.copulas.latent_normal import LatentNormal
 from bayesel._distributions.copulas.student_t import TCopula
 from bayesel._distributions.dependence import DEPENDENCES, Dependence
 from bayesel._distributions.families import FAMILIES
-from bayesel._distributions.family import SUPPORTS, Family, FamilyLaw
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.links import LINKS, Link
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
 from bayesel._distributions.mechanisms.cloglog import Cloglog
@@ -21,6 +27,7 @@ from bayesel._distributions.mechanisms.exponential import Exponential
 from bayesel._distributions.mechanisms.logit import Logit
 from bayesel._distributions.mechanisms.probit import Probit
 from bayesel._errors import SpecificationError
+from bayesel._math.types import Value
 
 MECHANISMS: dict[str, Mechanism] = {
     kind.name: kind()
@@ -30,9 +37,47 @@ MECHANISMS["gumbel"] = MECHANISMS["cloglog"]
 _BUILT_IN = {type(part) for known in (FAMILIES, MECHANISMS, DEPENDENCES) for part in known.values()}
 
 
-def _pick[T](what: str, choice: Any, known: Mapping[str, T], base: type) -> T:
+# What a parameter's name would hide: a label, or an attribute of the `row` that formulas get.
+_TAKEN = {*dir(FamilyLaw), "family", "link", "eta", "trials", "discrete", "signed", "largest"}
+_TAKEN |= {ALPHA, OUTCOME, SELECTION, "beta", "gamma", "rho", "cut", "bend", "y", "chain", "draw"}
+_TAKEN |= {"loglik", "log_posterior"}
+
+
+def _own_copy[T](ingredient: T) -> T:
+    """A model keeps a user's object as it was given, whatever becomes of the original."""
+    if type(ingredient) in _BUILT_IN:
+        return ingredient
+    try:
+        return copy.deepcopy(ingredient)
+    except (TypeError, copy.Error):
+        return copy.copy(ingredient)
+
+
+def _check_family(family: Family) -> None:
+    if type(family) in _BUILT_IN:
+        return
+    if getattr(family, "support", None) not in PUBLIC_SUPPORTS:
+        raise SpecificationError(
+            f"A family's `support` must be one of {', '.join(PUBLIC_SUPPORTS)}."
+        )
+    names = family.parameters
+    if isinstance(names, str) or not all(isinstance(n, str) and n.isidentifier() for n in names):
+        raise SpecificationError(
+            "A family's `parameters` must be a tuple of plain names, such as "
+            f'("phi",), not {names!r}.'
+        )
+    derived = {text for name in names for text in (f"log_{name}", f"{name}_term")}
+    for name in names:
+        if name in _TAKEN or name in derived or list(names).count(name) > 1:
+            raise SpecificationError(
+                f"The family {family.name!r} cannot call a parameter {name!r}: the model uses that "
+                'name for something else. Choose another, such as "shape" or "phi".'
+            )
+
+
+def _pick[T](what: str, choice: object, known: Mapping[str, T], base: type) -> T:
     if isinstance(choice, base):
-        return choice  # type: ignore[return-value]
+        return _own_copy(choice)  # type: ignore[return-value]
     if isinstance(choice, str) and choice in known:
         return known[choice]
     if isinstance(choice, type) and issubclass(choice, base):
@@ -81,15 +126,14 @@ class Recipe:
         dependence: str | Dependence | None = None,
     ) -> Recipe:
         chosen = _pick("family", family, FAMILIES, Family)
-        if getattr(chosen, "support", None) not in SUPPORTS:
-            raise SpecificationError(f"A family's `support` must be one of {', '.join(SUPPORTS)}.")
+        _check_family(chosen)
         if link is not None and link not in chosen.links:
             raise SpecificationError(
                 f"The family {chosen.name!r} has no link {link!r}. "
                 f"Choose from: {', '.join(chosen.links)}."
             )
         mechanism = chosen._mechanism if mechanism is None else mechanism
-        selection = choose_selection(mechanism, dependence, chosen.support == "real", chosen)
+        selection = choose_selection(mechanism, dependence, chosen._support.signed, chosen)
         return cls(chosen, _pick("link", link or chosen.links[0], LINKS, Link), *selection)
 
     @property
@@ -100,13 +144,43 @@ class Recipe:
     def needs_mean(self) -> bool:
         return self.mechanism._needs_mean(self.family, self.dependence)
 
+    def unselected_need(self, predictor: str) -> bool:
+        """Whether pi, and so an unselected row's term, depends on this predictor."""
+        if predictor in (OUTCOME, SELECTION):
+            return predictor == SELECTION or self.needs_mean
+        return self.mechanism._needs_parameter(predictor, self.family, self.dependence)
+
+    @property
+    def extras(self) -> tuple[str, ...]:
+        """What a row's likelihood depends on after eta, tau and alpha, in that order."""
+        return (*self.dependence._bends, *self.family.parameters, *self.family._cuts)
+
+    def to_links(self, extras: Sequence[Value]) -> list[Value]:
+        """The extras as the kernels take them: with the logarithm of each that is positive."""
+        pairs = zip(self.extras, extras, strict=True)
+        return [ops.log(x) if name in self.family.parameters else x for name, x in pairs]
+
+    def from_links(self, inputs: Sequence[Value]) -> list[Value]:
+        pairs = zip(self.extras, inputs, strict=True)
+        return [ops.exp(x) if name in self.family.parameters else x for name, x in pairs]
+
+    @property
+    def tables(self) -> tuple[np.ndarray, ...]:
+        """The arrays, learnt from the data, that the formulas look values up in."""
+        return (*self.family._tables, *self.dependence._tables)
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """The tables end to end, as the kernels read them. It is never empty."""
+        return np.concatenate([*self.tables, [0.0]])
+
     @property
     def is_copula(self) -> bool:
         return isinstance(self.mechanism, Copula)
 
     @property
     def discrete(self) -> bool:
-        return self.family.support in ("binary", "bounded_count", "count")
+        return self.family._support.discrete
 
     @property
     def custom(self) -> list[str]:
@@ -116,16 +190,21 @@ class Recipe:
 
     def names(self) -> dict[str, str]:
         """The arguments of `choose` that give a built-in recipe again."""
-        return {part: getattr(self, part).name for part in vars(self)}
+        return {
+            part: getattr(self, part).name for part in ("family", "link", "mechanism", "dependence")
+        }
 
-    def row(self, eta: Any, extras: Sequence[Any], trials: Any = 1.0) -> FamilyLaw:
-        named = dict(zip(self.family.parameters, extras, strict=True))
-        if self.family.support != "bounded_count":
-            trials = 1.0
-        return FamilyLaw(self.family, self.link, eta, named, trials)
+    def row(self, eta: Value, extras: Sequence[Value], trials: Value = 1.0) -> FamilyLaw:
+        own = extras[len(self.dependence._bends) :]
+        return self.family._law(
+            self.link, eta, own, trials if self.family._support.has_trials else 1.0
+        )
 
-    def case(self, eta: Any, tau: Any, alpha: Any, extras: Sequence[Any], trials: Any) -> JointLaw:
-        return JointLaw(self.row(eta, extras, trials), self.dependence, tau, alpha)
+    def case(
+        self, eta: Value, tau: Value, alpha: Value, extras: Sequence[Value], trials: Value
+    ) -> JointLaw:
+        bends = extras[: len(self.dependence._bends)]
+        return JointLaw(self.row(eta, extras, trials), self.dependence, tau, alpha, bends)
 
     def __str__(self) -> str:
         """Saved draws hold this text, and are matched to their model by it. Do not reword it."""

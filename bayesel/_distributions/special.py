@@ -1,51 +1,68 @@
 """Special functions that the ingredients share, on any backend."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesel import ops
 from bayesel._math.backend import backend
+from bayesel._math.types import Curve, LevelTerm, Value
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
-type Curve = Callable[[Any], Any]
 
-
-def constant(x: Any) -> Any:
+def constant(x: Value) -> Any:
     return backend(x).constant(x)
 
 
-def log_factorial(k: Any) -> Any:
+def log_factorial(k: Value) -> Any:
     return backend(k).log_factorial(k)
 
 
-def stirling_error(x: Any) -> Any:
+def stirling_error(x: Value) -> Any:
     return backend(x).stirling_error(x)
 
 
 def log_integral(
-    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
+    start: Value,
+    scale: Value,
+    lower: Value,
+    upper: Value,
+    density: Curve,
+    weight: Curve,
+    monotone: bool,
 ) -> Any:
     return backend(start).log_integral(start, scale, lower, upper, density, weight, monotone)
 
 
-def no_weight(v: Any) -> float:
+def look_up(table: np.ndarray, position: Value, like: Value) -> Value:
+    return backend(position, like).look_up(table, position, like)
+
+
+def locally(function: Callable[..., Value], *arguments: Value) -> Value:
+    return backend(*arguments).locally(function, *arguments)
+
+
+def log_level_sum(cuts: Sequence[Value], term: LevelTerm) -> Value:
+    return backend(*cuts).log_level_sum(cuts, term)
+
+
+def no_weight(v: Value) -> float:
     return 0.0
 
 
-def log_normal_density(z: Any) -> Any:
+def log_normal_density(z: Value) -> Any:
     return -0.5 * z * z - LOG_ROOT_2PI
 
 
-def log_gumbel_sf(x: Any) -> Any:
+def log_gumbel_sf(x: Value) -> Any:
     """-exp(x), continued linearly beyond 300 so that it never overflows or levels off."""
     return -ops.exp(ops.minimum(x, 300.0)) * ops.maximum(x - 299.0, 1.0)
 
 
-def log_gumbel_cdf(x: Any) -> Any:
+def log_gumbel_cdf(x: Value) -> Any:
     """log(1 - exp(-exp(x)))."""
     rate = ops.exp(ops.minimum(x, 300.0))
     far = x < -20
@@ -53,7 +70,7 @@ def log_gumbel_cdf(x: Any) -> Any:
     return ops.where(far, x - 0.5 * rate, ops.log(probability))
 
 
-def normal_quantile(log_p: Any) -> Any:
+def normal_quantile(log_p: Value) -> Any:
     """The z with log Phi(z) = log_p."""
     upper = log_p > -math.log(2)
     log_tail = ops.where(upper, ops.log1mexp(ops.minimum(log_p, -1e-300)), log_p)
@@ -67,20 +84,20 @@ def normal_quantile(log_p: Any) -> Any:
     return ops.where(upper, -z, z)
 
 
-def log_t_density(z: Any, nu: Any) -> Any:
+def log_t_density(z: Value, nu: Value) -> Any:
     # Stirling's form of Gamma((nu + 1) / 2) / Gamma(nu / 2) keeps its digits at large nu.
     ratio = stirling_error((nu + 1) / 2) - stirling_error(nu / 2) + nu / 2 * ops.log1p(1 / nu) - 0.5
     return (ratio - LOG_ROOT_2PI) - (nu + 1) / 2 * ops.log1p(z * z / nu)
 
 
-def log_t_cdf(x: Any, nu: Any) -> Any:
+def log_t_cdf(x: Value, nu: Value) -> Any:
     """The smaller tail is integrated from |x| outward, in steps that grow exponentially."""
     size = ops.where(x < 0, -x, x)
     fixed, fixed_nu = constant(size), constant(nu)
     # About the distance over which the density falls by a factor e.
     unit = 2 * (fixed_nu + fixed * fixed) / ((fixed_nu + 1) * (fixed + 0.5))
 
-    def density(v: Any) -> Any:
+    def density(v: Value) -> Any:
         return log_t_density(size + unit * ops.expm1(v), nu) + ops.log(unit) + v
 
     log_tail = log_integral(0 * (fixed + fixed_nu), 0.45, 0.0, 300.0, density, no_weight, True)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesel._data.design import Covariates
+from bayesel._data.predictors import Predictor
 from bayesel._data.sample import Sample
 from bayesel._distributions.recipe import Recipe
 from bayesel._distributions.special import weighted_sd
@@ -77,7 +78,17 @@ class Likelihood:
         self.guess = self._guess(X, W, seen)
         c = self.covariates
         weights = self.weights if self.weighted else None
-        self.tiles = Tiles.pack(X, W, sample.y, c.offset, c.selection_offset, c.trials, weights)
+        self.tiles = Tiles.pack(
+            [
+                Predictor.dense(sample.outcome_terms, X, c.offset),
+                Predictor.dense(sample.selection_terms, W, c.selection_offset),
+                *[Predictor()] * len(rest),
+            ],
+            sample.y,
+            c.trials,
+            weights,
+            recipe.data,
+        )
 
     def _covariates(self) -> Covariates:
         """The fitted rows. Where pi is free of mu, the unselected get a harmless outcome index."""

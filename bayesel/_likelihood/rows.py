@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesel._distributions.family import FamilyLaw
+from bayesel._distributions.mechanisms.base import JointLaw
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.compiled.drivers import run_rows
 from bayesel._likelihood.compiled.kernels import kernel, output_keys
@@ -42,6 +44,11 @@ class RowLikelihood:
         eta, _, _, *extras, trials = self._arrays()
         return self.recipe.row(eta, extras, trials)
 
+    @property
+    def joint(self) -> JointLaw:
+        eta, tau, alpha, *extras, trials = self._arrays()
+        return self.recipe.case(eta, tau, alpha, extras, trials)
+
     def take(self, key: object) -> RowLikelihood:
         """The rows that a NumPy index picks from the broadcast arrays."""
         eta, tau, alpha, *extras, trials = (a[key] for a in self._arrays())  # type: ignore[call-overload]
@@ -50,8 +57,8 @@ class RowLikelihood:
     def _run(self, y: ArrayLike, order: int, term: str, if_missing: str | None) -> np.ndarray:
         eta, tau, alpha, *extras, trials, y = self._arrays(y)
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = np.stack([eta, tau, alpha, *(np.log(x) for x in extras), trials, y])
-        columns = np.ascontiguousarray(columns.reshape(len(columns), eta.size))
+            inputs: list[Any] = [eta, tau, alpha, *self.recipe.to_links(extras), trials, y]
+        columns = np.ascontiguousarray(np.stack(inputs).reshape(len(inputs), eta.size))
         out = np.empty((1 + len(output_keys(len(columns) - 2, order)), eta.size))
         groups = {term: np.arange(eta.size)}
         if if_missing:
@@ -62,7 +69,9 @@ class RowLikelihood:
             if rows.size:
                 address = kernel(self.recipe, name, order).address
                 pieces += [(address, rows[i : i + _PIECE]) for i in range(0, rows.size, _PIECE)]
-        in_parallel(lambda piece: run_rows(piece[0], columns, piece[1], out), pieces)
+        in_parallel(
+            lambda piece: run_rows(piece[0], self.recipe.data, columns, piece[1], out), pieces
+        )
         return out.reshape(len(out), *eta.shape)
 
     def term(self, name: str, y: ArrayLike = 0.0) -> np.ndarray:

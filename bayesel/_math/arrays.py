@@ -1,9 +1,12 @@
 """The primitives of `bayesel.ops`, on NumPy arrays."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+from bayesel._math.types import LevelTerm, Value
 
 exp, expm1, log, log1p, sqrt = np.exp, np.expm1, np.log, np.log1p, np.sqrt
 arctan, where = np.arctan, np.where
@@ -21,3 +24,18 @@ def log_factorial(k: Any) -> Any:
 def stirling_error(x: Any) -> Any:
     direct = gammaln(x) - (x - 0.5) * log(x) + x - 0.5 * log(2 * np.pi)
     return where(x < 100, direct, (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x)
+
+
+def look_up(table: np.ndarray, position: np.ndarray | float, like: Value) -> np.ndarray:
+    inside = (np.asarray(position) >= 0) & (np.asarray(position) < len(table))
+    return table[np.where(inside, position, 0).astype(np.intp)]
+
+
+def locally(function: Callable[..., Value], *arguments: Value) -> Value:
+    return function(*arguments)
+
+
+def log_level_sum(cuts: Sequence[Value], term: LevelTerm) -> np.ndarray:
+    ends = zip([cuts[0] - 1, *cuts], [*cuts, cuts[-1] + 1], strict=True)
+    terms: list[Any] = [term(float(k), lower, upper) for k, (lower, upper) in enumerate(ends)]
+    return special.logsumexp(np.broadcast_arrays(*terms), axis=0)

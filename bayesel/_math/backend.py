@@ -13,6 +13,14 @@ Each backend is a module with the primitives of `bayesel.ops`, and also:
     falling. No derivative passes through the first four arguments.
 `log_sum(start, scale, lower, upper, density, weight, monotone, ratio)`
     The same over the integers; `ratio(k)` is exp(density(k + 1) - density(k)).
+`look_up(table, position, like)`
+    `table[position]`, or its first entry for a position outside it. A kernel reads the table at
+    run time, so it must be one of its recipe's `tables`. `like` is any value of the formula.
+`locally(function, *arguments)`
+    `function(*arguments)`, which must use no other value that has derivatives.
+`log_level_sum(cuts, term)`
+    The logarithm of the sum over k of exp(term(k, cuts[k - 1], cuts[k])), for k from 0 to the
+    number of cuts. The two cuts that do not exist have finite stand-ins.
 
 Arrays have no integrals: those come from the compiled kernels.
 """

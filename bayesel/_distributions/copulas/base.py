@@ -9,13 +9,14 @@ from bayesel import ops
 from bayesel._distributions.dependence import Dependence, Standardized, latent_index
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
+from bayesel._math.types import Value
 
 
 def side_sign(selected: bool) -> float:
     return 1.0 if selected else -1.0
 
 
-def log_given_error(case: JointLaw, z: Any, selected: bool) -> Any:
+def log_given_error(case: JointLaw, z: Value, selected: bool) -> Any:
     return ops.log_ndtr(
         latent_index(z, side_sign(selected) * case.tau, side_sign(selected) * case.alpha)
     )

@@ -1,6 +1,7 @@
 """The Gaussian copula, for any family."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from bayesel import ops
@@ -8,6 +9,7 @@ from bayesel._distributions import special
 from bayesel._distributions.copulas.base import Copula, log_given_error
 from bayesel._distributions.mechanisms.base import JointLaw
 from bayesel._distributions.mechanisms.probit import Probit
+from bayesel._math.types import Value
 
 
 class GaussianCopula(Copula):
@@ -15,7 +17,7 @@ class GaussianCopula(Copula):
 
     name = "gaussian_copula"
 
-    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
         law = case.law
         if law.gaussian:
             return log_given_error(case, (y - law.mean) / law.sd, selected)
@@ -28,22 +30,27 @@ class GaussianCopula(Copula):
 
         log_mass = law.log_density(y)
         bounded = log_tail > -math.inf
-        log_tail = ops.where(bounded, log_tail, log_mass - 1)
-        inner = special.normal_quantile(
-            ops.where(bounded, ops.logaddexp(log_tail, log_mass), log_mass)
-        )
-        length = ops.where(bounded, inner - special.normal_quantile(log_tail), 1.0)
-        length = ops.maximum(length, 1e-300)
-        log_factor = ops.log(length)
-        return -log_mass + special.log_integral(
-            0 * special.constant(inner),
-            1.3 / special.constant(length),
-            0.0,
-            ops.where(bounded, 1.0, math.inf),
-            lambda v: special.log_normal_density(inner - length * v) + log_factor,
-            lambda v: log_given_error(case, mirror * (inner - length * v), selected),
-            True,
-        )
+
+        def over_interval(log_tail: Value, log_mass: Value, tau: Value, alpha: Value) -> Value:
+            given = replace(case, tau=tau, alpha=alpha)
+            inner = special.normal_quantile(
+                ops.where(bounded, ops.logaddexp(log_tail, log_mass), log_mass)
+            )
+            length = ops.where(bounded, inner - special.normal_quantile(log_tail), 1.0)
+            length = ops.maximum(length, 1e-300)
+            log_factor = ops.log(length)
+            return -log_mass + special.log_integral(
+                0 * special.constant(inner),
+                1.3 / special.constant(length),
+                0.0,
+                ops.where(bounded, 1.0, math.inf),
+                lambda v: special.log_normal_density(inner - length * v) + log_factor,
+                lambda v: log_given_error(given, mirror * (inner - length * v), selected),
+                True,
+            )
+
+        arguments = ops.where(bounded, log_tail, log_mass - 1), log_mass, case.tau, case.alpha
+        return law.with_few_variables(over_interval, *arguments)
 
     def _mean_given(self, case: JointLaw, selected: bool) -> Any:
         return Probit()._mean_given(case, selected)

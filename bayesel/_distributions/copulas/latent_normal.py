@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from scipy.special import ndtri_exp
 
 from bayesel import ops
@@ -12,6 +13,7 @@ from bayesel._distributions.dependence import (
 from bayesel._distributions.families.poisson_lognormal import PoissonLognormal
 from bayesel._distributions.family import FamilyLaw
 from bayesel._distributions.mechanisms.base import JointLaw
+from bayesel._math.types import Value
 
 
 class LatentNormal(Copula):
@@ -20,11 +22,11 @@ class LatentNormal(Copula):
     name = "latent_normal"
     _family = PoissonLognormal
 
-    def _log_joint(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_joint(self, case: JointLaw, y: Value, selected: bool) -> Any:
         row: Any = case.law
         return row.family.log_mixture(y, row, lambda z: log_given_error(case, z, selected))
 
-    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
         return self._log_joint(case, y, selected) - case.law.log_density(y)
 
     def _mean_given(self, case: JointLaw, selected: bool) -> Any:
@@ -32,7 +34,7 @@ class LatentNormal(Copula):
         tilted = side_sign(selected) * (case.tau + correlation(case.alpha) * row.sigma)
         return row.mean * ops.exp(ops.log_ndtr(tilted) - self._log_probability(case, selected))
 
-    def _draw_given(self, case: JointLaw, selected: bool, rng: Any) -> Any:
+    def _draw_given(self, case: JointLaw, selected: bool, rng: np.random.Generator) -> Any:
         """Given the selection error, the other stays normal, with a shift and a smaller spread."""
         row: Any = case.law
         log_chance = self._log_probability(case, selected)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
+from bayesel._math.types import Value
 
 
 class Bernoulli(Family):
@@ -13,19 +14,19 @@ class Bernoulli(Family):
     support = "binary"
     links = ("logit", "probit", "cloglog")
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         return ops.where(y > 0.5, row.log_p, row.log_q)
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return ops.exp(row.log_p) * ops.exp(row.log_q)
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Bernoulli.dist(p=row.mu)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return rng.random(row.eta.shape) < row.mu
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return ops.logaddexp(row.log_q, row.log_p + t)

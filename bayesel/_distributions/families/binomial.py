@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_factorial
+from bayesel._math.types import Value
 
 
 class Binomial(Family):
@@ -14,24 +15,24 @@ class Binomial(Family):
     support = "bounded_count"
     links = ("logit", "probit", "cloglog")
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         failures = row.trials - y
         ways = log_factorial(row.trials) - log_factorial(y) - log_factorial(failures)
         return ways + y * row.log_p + failures * row.log_q
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.mu * ops.exp(row.log_q)
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Binomial.dist(n=row.trials, p=ops.exp(row.log_p))
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return rng.binomial(np.asarray(row.trials).astype(np.int64), np.exp(row.log_p))
 
-    def _ratio(self, k: Any, row: Any) -> Any:
+    def _ratio(self, k: Value, row: FamilyLaw) -> Any:
         return (row.trials - k) / (k + 1) * ops.exp(row.log_p - row.log_q)
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return row.trials * ops.logaddexp(row.log_q, row.log_p + t)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
+from bayesel._math.types import Value
 
 
 class Exponential(Family):
@@ -13,19 +14,19 @@ class Exponential(Family):
     support = "nonnegative"
     _pivot = "scale"
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         return -row.log_mu - y / row.mu
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.mu**2
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Exponential.dist(scale=row.mu)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return rng.exponential(row.mu)
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return -ops.log1p(-t * row.mu)

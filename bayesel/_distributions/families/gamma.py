@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import LOG_ROOT_2PI, stirling_error
+from bayesel._math.types import Value
 
 
 class Gamma(Family):
@@ -15,21 +16,21 @@ class Gamma(Family):
     parameters = ("phi",)
     _pivot = "scale"
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         log_y = ops.log(y)
         normaliser = 0.5 * ops.log(row.phi) - LOG_ROOT_2PI - stirling_error(row.phi)
         return normaliser + row.phi * (log_y - row.log_mu + 1 - y / row.mu) - log_y
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.mu**2 / row.phi
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Gamma.dist(alpha=row.phi, beta=row.phi / row.mu)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return np.maximum(rng.gamma(row.phi, row.mu / row.phi), 1e-300)
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return -row.phi * ops.log1p(-t * row.mu / row.phi)

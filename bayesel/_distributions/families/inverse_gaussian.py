@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import LOG_ROOT_2PI
+from bayesel._math.types import Value
 
 
 class InverseGaussian(Family):
@@ -14,23 +15,23 @@ class InverseGaussian(Family):
     support = "positive"
     parameters = ("phi",)
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         normaliser = 0.5 * ops.log(row.phi) - LOG_ROOT_2PI
         return normaliser - 1.5 * ops.log(y) - row.phi * ((y / row.mu - 1) ** 2 * (0.5 / y))
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.mu**3 / row.phi
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Wald.dist(mu=row.mu, lam=row.phi)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return np.maximum(rng.wald(row.mu, row.phi), 1e-300)
 
     def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return {"phi": float(np.average(y, weights=weights))}
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return 2 * t * row.mu / (1 + ops.sqrt(1 - 2 * t * row.mu**2 / row.phi))

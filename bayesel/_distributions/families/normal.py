@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_normal_density, weighted_sd
+from bayesel._math.types import Value
 
 
 class Normal(Family):
@@ -18,22 +19,22 @@ class Normal(Family):
     _gaussian = True
     _limits = {("sigma", "lower"): "The covariates give the outcome exactly."}
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         return log_normal_density((y - row.mu) / row.sigma) - ops.log(row.sigma)
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.sigma**2
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Normal.dist(row.mu, row.sigma)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return rng.normal(row.mu, row.sigma)
 
     def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return {"sigma": weighted_sd(y, weights)}
 
-    def _spread(self, row: Any) -> Any:
+    def _spread(self, row: FamilyLaw) -> Any:
         return row.sigma

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_factorial
+from bayesel._math.types import Value
 
 # NumPy draws no Poisson variate with a mean near 2^63. Only a prior's far tail asks for one.
 _LARGEST_MEAN = 1e15
@@ -20,22 +21,22 @@ class Poisson(Family):
     name = "poisson"
     support = "count"
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         return y * row.log_mu - row.mu - log_factorial(y)
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return row.mu
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.Poisson.dist(row.mu)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return draw_counts(rng, row.mu)
 
-    def _ratio(self, k: Any, row: Any) -> Any:
+    def _ratio(self, k: Value, row: FamilyLaw) -> Any:
         return row.mu / (k + 1)
 
-    def _log_mgf(self, t: Any, row: Any) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
         return row.mu * ops.expm1(t)

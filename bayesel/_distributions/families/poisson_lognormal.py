@@ -8,13 +8,13 @@ from bayesel import ops
 from bayesel._distributions.families.poisson import draw_counts
 from bayesel._distributions.family import Family
 from bayesel._distributions.special import (
-    Curve,
     constant,
     log_factorial,
     log_integral,
     log_normal_density,
     no_weight,
 )
+from bayesel._math.types import Curve
 
 
 class PoissonLognormal(Family):

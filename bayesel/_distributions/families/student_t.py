@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from bayesel import ops
-from bayesel._distributions.family import Family
+from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_t_density, weighted_sd
+from bayesel._math.types import Value
 
 
 class StudentT(Family):
@@ -19,25 +20,25 @@ class StudentT(Family):
     _log_sds = {"nu": 1.0}
     _limits = {("nu", "upper"): 'The tails are no heavier than normal: use family="normal".'}
 
-    def log_density(self, y: Any, row: Any) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Any:
         return log_t_density((y - row.mu) / row.sigma, row.nu) - ops.log(row.sigma)
 
-    def mean(self, row: Any) -> Any:
+    def mean(self, row: FamilyLaw) -> Any:
         return ops.where(row.nu > 1, row.mu, np.nan)
 
-    def variance(self, row: Any) -> Any:
+    def variance(self, row: FamilyLaw) -> Any:
         return ops.where(row.nu > 2, row.sigma**2 * row.nu / (row.nu - 2), np.nan)
 
-    def distribution(self, row: Any) -> Any:
+    def distribution(self, row: FamilyLaw) -> Any:
         import pymc as pm
 
         return pm.StudentT.dist(nu=row.nu, mu=row.mu, sigma=row.sigma)
 
-    def random(self, rng: np.random.Generator, row: Any) -> np.ndarray:
+    def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return row.mu + row.sigma * rng.standard_t(row.nu, row.eta.shape)
 
     def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         return {"sigma": weighted_sd(y, weights), "nu": 10.0}
 
-    def _spread(self, row: Any) -> Any:
+    def _spread(self, row: FamilyLaw) -> Any:
         return row.sigma

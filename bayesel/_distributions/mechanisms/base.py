@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from bayesel import ops
 from bayesel._distributions.dependence import Dependence, Relative
 from bayesel._distributions.family import Family
 from bayesel._distributions.law import Law
+from bayesel._math.types import Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +23,10 @@ class JointLaw:
     dependence: Dependence
     tau: Any
     alpha: Any
+    bends: Sequence[Any] = ()
 
-    def h(self, y: Any) -> Any:
-        return self.dependence.h(y, self.tau, self.alpha, self.law)
+    def h(self, y: Value) -> Any:
+        return self.dependence._index(y, self.tau, self.alpha, self.bends, self.law)
 
 
 class Mechanism:
@@ -39,19 +44,19 @@ class Mechanism:
 
     _nonnegative_alpha: bool = False
 
-    def log_cdf(self, h: Any) -> Any:
+    def log_cdf(self, h: Value) -> Any:
         """log G₀(h)."""
         raise NotImplementedError(f"{type(self).__name__} must define `log_cdf`")
 
-    def log_sf(self, h: Any) -> Any:
+    def log_sf(self, h: Value) -> Any:
         """log(1 − G₀(h))."""
         return ops.log1mexp(ops.minimum(self.log_cdf(h), -1e-100))
 
-    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
         """log G(y), or log(1 - G(y))."""
         return self.log_cdf(case.h(y)) if selected else self.log_sf(case.h(y))
 
-    def _log_joint(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_joint(self, case: JointLaw, y: Value, selected: bool) -> Any:
         """log f(y) G(y), or log f(y) (1 - G(y))."""
         return case.law.log_density(y) + self._log_weight(case, y, selected)
 
@@ -65,7 +70,7 @@ class Mechanism:
         """E(Y | side), or None where it has no closed form."""
         return None
 
-    def _draw_given(self, case: JointLaw, selected: bool, rng: Any) -> Any:
+    def _draw_given(self, case: JointLaw, selected: bool, rng: np.random.Generator) -> Any:
         """Draws of Y given the side, on arrays, or None where there is no direct way."""
         return None
 
@@ -85,6 +90,10 @@ class Mechanism:
     def _needs_mean(self, family: Family, dependence: Dependence) -> bool:
         """Whether pi depends on mu."""
         return family._pivot not in dependence._pivots
+
+    def _needs_parameter(self, name: str, family: Family, dependence: Dependence) -> bool:
+        """Whether pi depends on alpha, or on one of the family's parameters."""
+        return not self._has_rho(family, dependence)
 
     def __repr__(self) -> str:
         return self.name

@@ -4,13 +4,14 @@ from typing import Any
 
 from bayesel._distributions import special
 from bayesel._distributions.mechanisms.base import Mechanism
+from bayesel._math.types import Value
 
 
 class Cloglog(Mechanism):
     name = "cloglog"
 
-    def log_cdf(self, h: Any) -> Any:
+    def log_cdf(self, h: Value) -> Any:
         return special.log_gumbel_cdf(h)
 
-    def log_sf(self, h: Any) -> Any:
+    def log_sf(self, h: Value) -> Any:
         return special.log_gumbel_sf(h)

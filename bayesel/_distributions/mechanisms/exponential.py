@@ -11,6 +11,7 @@ from bayesel._distributions.dependence import (
 )
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
+from bayesel._math.types import Value
 
 
 class Exponential(Mechanism):
@@ -23,7 +24,7 @@ class Exponential(Mechanism):
         assert isinstance(case.dependence, Affine)
         return ops.exp(ops.minimum(case.tau, 300.0)), case.dependence.slope(case.alpha, case.law)
 
-    def _log_weight(self, case: JointLaw, y: Any, selected: bool) -> Any:
+    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
         base, slope = self._parts(case)
         return ops.log1mexp(-(base + slope * y)) if selected else -(base + slope * y)
 

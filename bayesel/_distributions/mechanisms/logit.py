@@ -4,13 +4,14 @@ from typing import Any
 
 from bayesel import ops
 from bayesel._distributions.mechanisms.base import Mechanism
+from bayesel._math.types import Value
 
 
 class Logit(Mechanism):
     name = "logit"
 
-    def log_cdf(self, h: Any) -> Any:
+    def log_cdf(self, h: Value) -> Any:
         return ops.log_sigmoid(h)
 
-    def log_sf(self, h: Any) -> Any:
+    def log_sf(self, h: Value) -> Any:
         return ops.log_sigmoid(-h)

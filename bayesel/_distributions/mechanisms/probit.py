@@ -11,15 +11,16 @@ from bayesel._distributions.dependence import (
 )
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
+from bayesel._math.types import Value
 
 
 class Probit(Mechanism):
     name = "probit"
 
-    def log_cdf(self, h: Any) -> Any:
+    def log_cdf(self, h: Value) -> Any:
         return ops.log_ndtr(h)
 
-    def log_sf(self, h: Any) -> Any:
+    def log_sf(self, h: Value) -> Any:
         return ops.log_ndtr(-h)
 
     def _margin(self, case: JointLaw) -> tuple[Any, Any] | None:

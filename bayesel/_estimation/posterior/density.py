@@ -4,22 +4,24 @@ import numpy as np
 
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior.whitening import Whitening, backward, forward
-from bayesel._likelihood.compiled.drivers import compiled, fold
+from bayesel._likelihood.compiled.drivers import fold
 from bayesel._likelihood.compiled.tiles import kernel_addresses
+from bayesel._math.jit import compiled
 
 
 @compiled
 def _density(u: np.ndarray, pull: np.ndarray, fixed: tuple) -> tuple[float, np.ndarray]:
     """All but the user's priors, whose gradient in theta is `pull`. One call, free of the GIL."""
-    selected, unselected, values, counts, layout, to_z, matrix, shift, tilt = fixed[:9]
-    whitening = fixed[9]
+    selected, unselected, values, counts, layout, tables, to_z, matrix, shift, tilt, whitening = (
+        fixed
+    )
     mapped, size = forward(u, whitening), len(shift)
     z, residual = np.zeros(size), -shift
     for i in range(size):
         for j in range(size):
             z[i] += to_z[i, j] * mapped[0, j]
             residual[i] += matrix[i, j] * mapped[0, j]
-    data = fold(selected, unselected, values, counts, layout, z, 1)
+    data = fold(selected, unselected, values, counts, layout, tables, z, 1)
     value, gradient = data[0], pull + tilt
     for i in range(size):
         value += tilt[i] * mapped[0, i] - residual[i] ** 2 / 2

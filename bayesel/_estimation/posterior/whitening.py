@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from bayesel._estimation.mode.curve import Point
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior.marginal import SOFTEST, Marginal
-from bayesel._likelihood.compiled.drivers import compiled
+from bayesel._math.jit import compiled
 
 _SHAPES = 5
 

@@ -1,7 +1,7 @@
 """Compile a recipe's row terms.
 
-A kernel reads the columns eta, tau, alpha, the logarithm of each further parameter, trials and y.
-It writes the value, then the first derivatives in all columns but the last two, then the second
+A kernel reads the columns eta, tau, alpha, the recipe's extras on their links' scales, trials and
+y. It writes the value, then the first derivatives in all columns but the last two, then the second
 derivatives in the order (0, 0), (1, 0), (1, 1), (2, 0), ...
 """
 
@@ -23,8 +23,10 @@ def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Any:
     # The mean is the slope in t, at t = 0, of log E[weight(Y) exp(t Y)].
     program = case.tau.program
     t = Jet(program.spread(0.0), {(0,): 1.0})
+    nothing = Jet.of(program, 0.0)
     total = case.law.log_expectation(
-        lambda y: mechanism._log_weight(case, Jet.of(program, y), selected) + t * y, False
+        lambda y: mechanism._log_weight(case, y + nothing, selected) + t * case.law.value(y),
+        False,
     )
     return Jet(program.spread(total.derivatives[0,]) + 0 * total.value)
 
@@ -50,14 +52,14 @@ def output_keys(size: int, order: int) -> list[tuple[int, ...]]:
 
 
 def source(recipe: Recipe, term: str, order: int) -> str:
-    size = 3 + len(recipe.family.parameters)
-    program = Program(order)
+    size = 3 + len(recipe.extras)
+    program = Program(order, recipe.tables)
     with program.loop("%rows", step=LANES) as row:
-        eta, tau, alpha, *logs, trials, y = (
+        eta, tau, alpha, *linked, trials, y = (
             Jet(program.read(i, row), {(i,): 1.0} if order and i < size else {})
             for i in range(size + 2)
         )
-        case = recipe.case(eta, tau, alpha, [x.exp() for x in logs], trials)
+        case = recipe.case(eta, tau, alpha, recipe.from_links(linked), trials)
         try:
             result = Jet.of(program, TERMS[term](recipe.mechanism, case, y))
         except (TypeError, ValueError, NotImplementedError) as error:
@@ -79,7 +81,7 @@ def kernel(recipe: Recipe, term: str, order: int = 0) -> native.Native:
     if recipe.custom:
         # A user's object may have changed since the last call, so it is traced again.
         return native.load(source(recipe, term, order))
-    key = (*recipe.names().values(), term, order)
+    key = (*recipe.names().values(), len(recipe.extras), *map(len, recipe.tables), term, order)
     if key not in _BUILT_IN:
         _BUILT_IN[key] = native.load(source(recipe, term, order))
     return _BUILT_IN[key]

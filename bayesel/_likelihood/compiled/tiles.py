@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from bayesel._data.predictors import Predictor
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.compiled.drivers import aligned_zeros, fold
 from bayesel._likelihood.compiled.kernels import kernel
@@ -29,30 +31,48 @@ class Evaluation(NamedTuple):
 class Tiles:
     """Blocks of CHUNK rows with contiguous columns, each all selected or all unselected.
 
-    `values` has shape (tiles, columns, CHUNK), with the columns X, W, y and then the optional
-    ones. `counts` is each tile's number of rows, negative for the unselected. `layout` holds the
-    widths of X and W, then the column of each optional array, or -1.
+    `values` has shape (tiles, columns, CHUNK). `counts` is each tile's number of rows, negative
+    for the unselected. `data` is the recipe's. In `layout`, -1 stands for an absent column, and
+
+    - each row but the last is a predictor, or a run of scalars: its first input of the kernel, its
+      first parameter, its number of parameters, its first column (-1 for scalars) and its offset;
+    - the last row has the number of inputs, and the columns of y, the trials and the weights.
     """
 
     values: np.ndarray
     counts: np.ndarray
     layout: np.ndarray
+    data: np.ndarray
 
     @classmethod
     def pack(
         cls,
-        X: np.ndarray,
-        W: np.ndarray,
+        predictors: Sequence[Predictor],
         y: np.ndarray,
-        offset: np.ndarray | None,
-        selection_offset: np.ndarray | None,
         trials: np.ndarray | None,
         weights: np.ndarray | None,
+        data: np.ndarray,
     ) -> Tiles:
-        columns, layout = [*X.T, *W.T, y], [X.shape[1], W.shape[1]]
-        for optional in (offset, selection_offset, trials, weights):
-            layout.append(-1 if optional is None else len(columns))
-            columns += [] if optional is None else [optional]
+        """There is a predictor for each input of the kernels, in their order."""
+        columns: list[np.ndarray] = []
+
+        def store(column: np.ndarray | None) -> int:
+            columns.extend([] if column is None else [column])
+            return -1 if column is None else len(columns) - 1
+
+        layout: list[list[int]] = []
+        start = 0
+        for slot, predictor in enumerate(predictors):
+            if not predictor.is_scalar:
+                first = len(columns)
+                columns.extend(predictor.matrix(len(y)).T)
+                layout.append([slot, start, predictor.size, first, store(predictor.offset)])
+            elif layout and layout[-1][3] < 0:
+                layout[-1][2] += 1
+            else:
+                layout.append([slot, start, 1, -1, -1])
+            start += predictor.size
+        layout.append([len(predictors), store(y), store(trials), store(weights), -1])
         counted = True if weights is None else weights > 0
         blocks, counts, places = [], [], []
         for sign, side in ((1, ~np.isnan(y)), (-1, np.isnan(y))):
@@ -67,7 +87,7 @@ class Tiles:
         values = aligned_zeros(len(positions) * len(columns)).reshape(-1, len(columns), CHUNK)
         for j, column in enumerate(columns):
             values[:, j] = column[positions]
-        return cls(values, np.concatenate(counts)[order], np.array(layout, dtype=np.int64))
+        return cls(values, np.concatenate(counts)[order], np.array(layout, dtype=np.int64), data)
 
     def total(self, addresses: tuple[int, int], z: np.ndarray) -> Evaluation:
         """The log-likelihood, from the kernels of order 2."""
@@ -76,7 +96,9 @@ class Tiles:
 
         def task(i: int) -> np.ndarray:
             part = slice(ends[i], ends[i + 1])
-            return fold(*addresses, self.values[part], self.counts[part], self.layout, z, 2)
+            return fold(
+                *addresses, self.values[part], self.counts[part], self.layout, self.data, z, 2
+            )
 
         parts = in_parallel(task, range(tasks))
         with np.errstate(invalid="ignore", over="ignore"):

@@ -39,13 +39,13 @@ class BuiltIn:
 
     def possible(self, y: Any) -> Any:
         """Whether y lies in the support."""
-        support = self.family.support
+        support = self.family._support
         inside = pt.lt(abs(y), np.inf)
-        if support != "real":
-            inside &= y > 0 if support == "positive" else y >= 0
-        if support in ("binary", "bounded_count"):
+        if not support.signed:
+            inside &= y >= 0 if support.has_lower else y > 0
+        if support.bounded:
             inside &= y <= self.trials
-        if support in ("binary", "bounded_count", "count"):
+        if support.whole:
             inside &= pt.eq(y, pt.floor(y))
         return inside
 

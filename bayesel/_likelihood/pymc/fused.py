@@ -5,6 +5,7 @@ Rewrites turn the sum of the first and the plain gradient into the two outputs o
 whatever is left into the general graph of `Selection`.
 """
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,17 @@ from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 
 from bayesel._data.design import Covariates
-from bayesel._likelihood.compiled.drivers import fingerprint, fold, linked_address
+from bayesel._likelihood.compiled.drivers import fold
 from bayesel._likelihood.compiled.kernels import kernel
-from bayesel._likelihood.compiled.tiles import kernel_addresses
+from bayesel._likelihood.compiled.tiles import Tiles, kernel_addresses
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
 from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood
 from bayesel._likelihood.pymc.variable import SelectionRV
+from bayesel._math.jit import fingerprint, linked_address
 from bayesel._math.tensors.tools import known
+
+_TILES = len(fields(Tiles))
 
 
 def row_inputs(c: Covariates, beta: Any, gamma: Any) -> tuple[Any, Any, Any]:
@@ -49,7 +53,7 @@ def _general(likelihood: Likelihood, z: Any) -> Any:
 
 
 class _OnTiles(Op):
-    """The last three inputs are the arrays of `Tiles`, as shared variables.
+    """The last four inputs are the arrays of `Tiles`, as shared variables.
 
     As constants they would be compiled into the code, which could then not be cached.
     """
@@ -63,7 +67,9 @@ class _OnTiles(Op):
         return f"Selection{type(self).__name__}"
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[i < len(node.inputs) - 3] * len(node.outputs) for i in range(len(node.inputs))]
+        return [
+            [i < len(node.inputs) - _TILES] * len(node.outputs) for i in range(len(node.inputs))
+        ]
 
     def infer_shape(self, node: Any, shapes: Any) -> Any:
         return [output.type.shape for output in node.outputs]
@@ -73,7 +79,7 @@ class _OnTiles(Op):
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         """Reached only by a mode that applies no rewrites."""
-        symbols = [x.type() for x in node.inputs[:-3]]
+        symbols = [x.type() for x in node.inputs[:-_TILES]]
         given = dict(zip(symbols, inputs, strict=False))
         outputs[0][0] = self.expand(*symbols).eval(given, mode="FAST_COMPILE")
 
@@ -125,12 +131,16 @@ def _numba_total(op: Total, node: Any, **kwargs: Any) -> tuple[Any, str]:
     selected, unselected = (linked_address(symbol) for symbol in symbols)
 
     @numba_njit
-    def selection_total(z: Any, values: Any, counts: Any, layout: Any) -> Any:
+    def selection_total(
+        z: Any, values: np.ndarray, counts: np.ndarray, layout: np.ndarray, data: np.ndarray
+    ) -> Any:
         values, counts = np.ascontiguousarray(values), np.ascontiguousarray(counts)
-        result = fold(selected(), unselected(), values, counts, layout.copy(), z.copy(), 1)
+        result = fold(
+            selected(), unselected(), values, counts, layout.copy(), data.copy(), z.copy(), 1
+        )
         return np.asarray(result[0]), result[1:]
 
-    return selection_total, "_".join([*symbols, fingerprint(__name__)])
+    return selection_total, "_".join([*symbols, fingerprint()])
 
 
 @node_rewriter([Sum, Pullback])

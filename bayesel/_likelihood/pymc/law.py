@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from bayesel import ops
 from bayesel._distributions.law import Law
-from bayesel._distributions.special import Curve, no_weight
+from bayesel._distributions.special import no_weight
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.pymc.components import (
     NOTHING,
@@ -27,6 +27,7 @@ from bayesel._math.tensors import functions as tensors
 from bayesel._math.tensors import quadrature
 from bayesel._math.tensors.panels import leading
 from bayesel._math.tensors.tools import as_float, frozen
+from bayesel._math.types import Curve
 
 # The distances from a bound or a centre between which PyMC's densities do not overflow.
 _NEAREST, _FARTHEST = 1e-300, 1e150

@@ -15,9 +15,10 @@ from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayesel._distributions.recipe import Recipe
-from bayesel._likelihood.compiled.drivers import fingerprint, linked_address, run_rows
+from bayesel._likelihood.compiled.drivers import run_rows
 from bayesel._likelihood.compiled.kernels import kernel, source
 from bayesel._likelihood.pymc.graph import covers, plain_log_likelihood
+from bayesel._math.jit import fingerprint, linked_address
 from bayesel._math.simd.native import Native
 from bayesel._math.tensors.tools import as_float, known
 
@@ -28,8 +29,8 @@ _JOBS = {"likelihood": (("selected", "unselected"), 1), "log_G": (("log_G", "log
 class RowsOp(Op):
     """Each row's term, and a matrix of its derivatives in all inputs but the last two.
 
-    The inputs are vectors: eta, tau, alpha, the logarithm of each further parameter, trials and
-    y. All but y may have the static length one.
+    The inputs are vectors: the recipe's `data`, then the columns of the kernels. Of those, all but
+    y may have the static length one.
     """
 
     __props__ = ("identity", "job")
@@ -37,12 +38,13 @@ class RowsOp(Op):
     def __init__(self, recipe: Recipe, job: str = "likelihood") -> None:
         self.job = job
         self.terms, self.order = _JOBS[job]
-        self.slopes = self.order * (3 + len(recipe.family.parameters))
-        self.recipe, self.identity = recipe, str(recipe)
+        self.slopes = self.order * (3 + len(recipe.extras))
+        self.recipe = recipe
+        self.identity: tuple[object, ...] = (str(recipe), recipe.extras, recipe.data.tobytes())
         if recipe.custom:
             # The graph must keep its meaning if the user's objects change later.
             self.recipe = copy.deepcopy(recipe)
-            self.identity = _digest([source(recipe, term, self.order) for term in self.terms])
+            self.identity += (_digest([source(recipe, term, self.order) for term in self.terms]),)
         self._loaded: list[Native] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,20 +69,20 @@ class RowsOp(Op):
         return [(rows,), (self.slopes, rows)]
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        y = inputs[-1]
-        columns = np.stack([np.broadcast_to(x, y.shape) for x in inputs])
+        data, y = inputs[0], inputs[-1]
+        columns = np.stack([np.broadcast_to(x, y.shape) for x in inputs[1:]])
         out = np.empty((1 + self.slopes, len(y)))
         for native, rows in zip(self.kernels(), (~np.isnan(y), np.isnan(y)), strict=True):
-            run_rows(native.address, columns, np.flatnonzero(rows), out)
+            run_rows(native.address, np.array(data), columns, np.flatnonzero(rows), out)
         outputs[0][0], outputs[1][0] = out[0], out[1:]
 
     def plain(self, inputs: Sequence[Any]) -> tuple[list[Any], Any, Any]:
         """Copies of the inputs with one entry for each row, and the plain graph's outputs."""
-        *parameters, trials, y = inputs
+        _, *parameters, trials, y = inputs
         if self.order:
             parameters = [pt.broadcast_to(x, y.shape).copy() for x in parameters]
-        eta, tau, alpha, *logs = parameters
-        extras = [pt.exp(x) for x in logs]
+        eta, tau, alpha, *linked = parameters
+        extras = self.recipe.from_links(linked)
         if not self.order:
             case = self.recipe.case(eta, tau, alpha, extras, trials)
             value = self.recipe.mechanism._log_weight(case, y, True)
@@ -90,7 +92,8 @@ class RowsOp(Op):
         return parameters, value, pt.stack(slopes)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True, True]] * (len(node.inputs) - 2) + [[False, False], [True, True]]
+        used, unused = [True, True], [False, False]
+        return [unused, *[used] * (len(node.inputs) - 3), unused, used]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not self.order:
@@ -106,9 +109,10 @@ class RowsOp(Op):
             )
             totals = [a + b for a, b in zip(totals, second, strict=True)]
         return [
+            disconnected_type(),
             *(
                 total.sum(keepdims=True) if x.type.broadcastable[0] else total
-                for x, total in zip(inputs, totals, strict=False)
+                for x, total in zip(inputs[1:], totals, strict=False)
             ),
             disconnected_type(),
             grad_not_implemented(self, len(inputs) - 1, inputs[-1], "y must be observed"),
@@ -123,10 +127,10 @@ def _digest(parts: Any) -> str:
 def _numba_rows(op: RowsOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
     symbols = [native.symbol for native in op.kernels()]
     selected, unselected = (linked_address(symbol) for symbol in symbols)
-    width, height = len(node.inputs), 1 + op.slopes
+    width, height = len(node.inputs) - 1, 1 + op.slopes
 
     @numba_njit
-    def selection_rows(*inputs: Any) -> Any:
+    def selection_rows(data: np.ndarray, *inputs: np.ndarray) -> Any:
         y = inputs[-1]
         n = len(y)
         columns, out = np.empty((width, n)), np.empty((height, n))
@@ -147,11 +151,11 @@ def _numba_rows(op: RowsOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
             seen = not np.isnan(y[i])
             rows[count if seen else n - 1 - (i - count)] = i
             count += seen
-        run_rows(selected(), columns, rows[:count], out)
-        run_rows(unselected(), columns, rows[count:], out)
+        run_rows(selected(), data.copy(), columns, rows[:count], out)
+        run_rows(unselected(), data.copy(), columns, rows[count:], out)
         return out[0], out[1:]
 
-    return selection_rows, _digest([symbols, fingerprint(__name__), width, height])
+    return selection_rows, _digest([symbols, fingerprint(), width, height])
 
 
 @node_rewriter([RowsOp])
@@ -166,7 +170,7 @@ optdb.register("bayesel_plain_rows", dfs_rewriter(_use_plain_graph), "jax", posi
 
 def _apply(op: RowsOp, parameters: Sequence[Any], y: Any) -> Any:
     eta, tau, alpha, trials, *extras = (as_float(x) for x in parameters)
-    columns, y = [eta, tau, alpha, *(pt.log(x) for x in extras), trials], as_float(y)
+    columns, y = [eta, tau, alpha, *op.recipe.to_links(extras), trials], as_float(y)
     values = known(y)
     if values is not None and covers(values.shape, columns):
         shape, flat = values.shape, pt.constant(values.ravel())
@@ -180,7 +184,7 @@ def _apply(op: RowsOp, parameters: Sequence[Any], y: Any) -> Any:
             return x.squeeze()[None]
         return (x if x.broadcastable == y.broadcastable else pt.broadcast_to(x, shape)).ravel()
 
-    value = op(*(flatten(x) for x in columns), flat)[0]
+    value = op(op.recipe.data, *(flatten(x) for x in columns), flat)[0]
     return value if len(shape) == 1 else value.reshape(shape)
 
 

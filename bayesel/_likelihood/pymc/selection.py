@@ -74,7 +74,7 @@ def _choose(
 ) -> tuple[Mechanism, Dependence]:
     found = recognise(dist)
     if found:
-        signed = found.family.support == "real"
+        signed = found.family._support.signed
     else:
         # Where the sign is not known yet, the user's choice stands, and the logp checks it.
         trusted = needs_nonnegative(mechanism, dependence)

@@ -7,8 +7,9 @@ from bayesel._math.simd import special
 from bayesel._math.simd.integrals import log_integral, log_sum
 from bayesel._math.simd.jet import Jet, JetCell, choose
 from bayesel._math.simd.program import Cell
+from bayesel._math.simd.sparse import locally, log_level_sum, look_up
 
-__all__ = ["log_integral", "log_sum"]
+__all__ = ["locally", "log_integral", "log_level_sum", "log_sum", "look_up"]
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LOG_FACTORIALS = [math.lgamma(k + 1) for k in range(256)]

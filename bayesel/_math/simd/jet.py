@@ -12,7 +12,7 @@ type Term = Vector | float
 type Terms = dict[tuple[int, ...], Term]
 
 
-def _collect(pairs: Iterable[tuple[tuple[int, ...], Term]]) -> Terms:
+def collect(pairs: Iterable[tuple[tuple[int, ...], Term]]) -> Terms:
     total: Terms = {}
     for key, term in pairs:
         total[key] = total[key] + term if key in total else term
@@ -46,7 +46,8 @@ class Jet:
     def of(program: Program, x: Jet | float) -> Jet:
         return x if isinstance(x, Jet) else Jet(program.spread(float(x)))
 
-    def _first(self) -> list[tuple[int, Term]]:
+    def slopes(self) -> list[tuple[int, Term]]:
+        """The first derivatives, where second ones are to be made of them."""
         if self.program.order < 2:
             return []
         return [(key[0], term) for key, term in self.derivatives.items() if len(key) == 1]
@@ -54,10 +55,10 @@ class Jet:
     def chain(self, value: Vector, slope: Term, curvature: Term) -> Jet:
         """The jet of a function of this one, from that function's value and two derivatives."""
         pairs = [(key, slope * term) for key, term in self.derivatives.items()]
-        for i, left in self._first():
+        for i, left in self.slopes():
             bent = curvature * left
-            pairs += [((i, j), bent * right) for j, right in self._first() if j <= i]
-        return Jet(value, _collect(pairs))
+            pairs += [((i, j), bent * right) for j, right in self.slopes() if j <= i]
+        return Jet(value, collect(pairs))
 
     def through(self, function: Callable[[Jet], Jet]) -> Jet:
         """Apply a long function with the derivatives of one variable only."""
@@ -73,9 +74,9 @@ class Jet:
             return self if other == 0 else Jet(self.value + float(other), self.derivatives)
         pairs = [*self.derivatives.items(), *other.derivatives.items()]
         if not (self.parts and other.parts and self.known_exp and other.known_exp):
-            return Jet(self.value + other.value, _collect(pairs))
+            return Jet(self.value + other.value, collect(pairs))
         base, factor = self.parts[0] + other.parts[0], self.parts[1] * other.parts[1]
-        total = Jet(base + special.log_positive(factor), _collect(pairs))
+        total = Jet(base + special.log_positive(factor), collect(pairs))
         return total.as_log_probability(base, factor, self.known_exp * other.known_exp)
 
     def __mul__(self, other: Jet | float) -> Jet:
@@ -84,10 +85,10 @@ class Jet:
         pairs: list[tuple[tuple[int, ...], Term]]
         pairs = [(key, term * other.value) for key, term in self.derivatives.items()]
         pairs += [(key, term * self.value) for key, term in other.derivatives.items()]
-        for i, left in self._first():
-            for j, right in other._first():
+        for i, left in self.slopes():
+            for j, right in other.slopes():
                 pairs.append(((max(i, j), min(i, j)), left * right * (2 if i == j else 1)))
-        return Jet(self.value * other.value, _collect(pairs))
+        return Jet(self.value * other.value, collect(pairs))
 
     __radd__, __rmul__ = __add__, __mul__
 

@@ -6,6 +6,8 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 # Rows per vector. Wider than the hardware's, so that independent chains hide latency.
 LANES = 16
 # Rows per call. Inputs and outputs are arrays of shape (columns, CHUNK).
@@ -145,14 +147,32 @@ class Cell:
         return self.program.vector(f"load {REAL}, ptr {self.slot}")
 
 
-class Program:
-    """The function `void kernel(double* inputs, double* outputs, int64 rows)`.
+class Cells:
+    """A row of vectors, each at a fixed place or at that of a loop's counter."""
 
-    `order` is the highest derivative that its jets carry.
+    def __init__(self, program: Program, length: int) -> None:
+        self.program, self.start = program, program.fresh("%")
+        program.entry.append(f"{self.start} = alloca [{length} x {REAL}]")
+
+    def _slot(self, place: int | str) -> str:
+        return self.program.emit(f"getelementptr {REAL}, ptr {self.start}, i64 {place}")
+
+    def set(self, place: int | str, value: Vector | float) -> None:
+        self.program.body.append(f"store {REAL} {_text(value)}, ptr {self._slot(place)}")
+
+    def get(self, place: int | str) -> Vector:
+        return self.program.vector(f"load {REAL}, ptr {self._slot(place)}")
+
+
+class Program:
+    """The function `void kernel(double* inputs, double* outputs, int64 rows, double* data)`.
+
+    `order` is the highest derivative that its jets carry. At run time `data` holds the arrays in
+    `data` end to end. Only their lengths enter the code, so it serves any data set.
     """
 
-    def __init__(self, order: int) -> None:
-        self.order = order
+    def __init__(self, order: int, data: Sequence[np.ndarray] = ()) -> None:
+        self.order, self.data = order, data
         self.entry: list[str] = []
         self.body: list[str] = []
         self._tables: dict[tuple[float, ...], str] = {}
@@ -216,10 +236,19 @@ class Program:
 
     def look_up(self, values: Sequence[float], position: Vector) -> Vector:
         """`values[position]` lane by lane. A position outside the table, or NaN, reads entry 0."""
-        safe = ((position >= 0) & (position < len(values))).pick(position, 0)
+        return self._gather(self._table(values), len(values), position)
+
+    def read_data(self, array: np.ndarray, position: Vector) -> Vector:
+        """`look_up` in one of the arrays that are passed at run time."""
+        place = [known is array for known in self.data].index(True)
+        skipped = sum(len(known) for known in self.data[:place])
+        start = self.emit(f"getelementptr double, ptr %data, i64 {skipped}")
+        return self._gather(start, len(array), position)
+
+    def _gather(self, start: str, length: int, position: Vector) -> Vector:
+        safe = ((position >= 0) & (position < length)).pick(position, 0)
         index = self.emit(f"fptosi {REAL} {safe.name} to <{LANES} x i32>")
-        table = self._table(values)
-        addresses = self.emit(f"getelementptr double, ptr {table}, <{LANES} x i32> {index}")
+        addresses = self.emit(f"getelementptr double, ptr {start}, <{LANES} x i32> {index}")
         return self.vector(
             f"call {REAL} @llvm.masked.gather.v{LANES}f64.v{LANES}p0(<{LANES} x ptr> {addresses},"
             f" i32 8, {FLAG} splat (i1 true), {REAL} poison)"
@@ -243,7 +272,8 @@ class Program:
             for values, name in self._tables.items()
         ]
         head = (
-            "define void @kernel(ptr noalias %inputs, ptr noalias %outputs, i64 %rows) nounwind"
+            "define void @kernel(ptr noalias %inputs, ptr noalias %outputs, i64 %rows,"
+            " ptr noalias %data) nounwind"
             ' alignstack(64) "stackrealign" "prefer-vector-width"="512" "no-stack-arg-probe" {'
         )
         return "\n".join([_DECLARATIONS, *tables, head, *self.entry, *self.body, "ret void", "}"])

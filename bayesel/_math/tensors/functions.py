@@ -1,16 +1,22 @@
 """The primitives of `bayesel.ops`, on PyTensor variables."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from bayesel._math import arrays
 from bayesel._math.tensors import quadrature
 from bayesel._math.tensors.tools import as_float, frozen
+from bayesel._math.types import LevelTerm
 
 exp, expm1, log, log1p, sqrt = pt.exp, pt.expm1, pt.log, pt.log1p, pt.sqrt
 arctan, gammaln, constant = pt.arctan, pt.gammaln, frozen
 log_integral, log_sum = quadrature.log_integral, quadrature.log_sum
+locally = arrays.locally
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -47,3 +53,21 @@ def stirling_error(x: Any) -> Any:
     direct = pt.gammaln(small) - (small - 0.5) * pt.log(small) + small - _LOG_ROOT_2PI
     r = 1 / (large * large)
     return where(x < 100, direct, (1 / 12 - (1 / 360 - r / 1260) * r) / large)
+
+
+def look_up(
+    table: np.ndarray, position: TensorVariable | float, like: TensorVariable
+) -> TensorVariable:
+    place = frozen(as_float(position))
+    return as_float(table)[pt.switch((place >= 0) & (place < len(table)), place, 0).astype("int64")]
+
+
+def log_level_sum(cuts: Sequence[TensorVariable], term: LevelTerm) -> TensorVariable:
+    """The levels lie along a new first axis, so the graph does not grow with their number."""
+    ends = pt.stack(pt.broadcast_arrays(cuts[0] - 1, *cuts, cuts[-1] + 1))
+    axes = as_float(term(as_float(0.0), ends[0], ends[1])).ndim
+    ends = pt.expand_dims(ends, tuple(range(1, 2 + axes - ends.ndim)))
+    levels = as_float(np.arange(len(cuts) + 1).reshape(-1, *[1] * axes))
+    terms = term(levels, ends[:-1], ends[1:])
+    peak = frozen(pt.max(terms, axis=0))
+    return peak + pt.log(pt.exp(terms - peak).sum(axis=0))
