@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from bayesel._distributions.families import FAMILIES
@@ -15,8 +15,9 @@ from bayesel._distributions.family import Family
 from bayesel._distributions.pymc_poisson_lognormal import PoissonLognormal
 from bayesel._math.tensors.tools import as_float, known
 
-# Stands for log(0) where a mean or a probability is at the end of its range.
-_FLOOR = -230.0
+# Stands for log(0) where a mean or a probability is at the end of its range. It is log(1e-100),
+# so that the kernels can still square the mean, or divide by its square.
+_LOG_ZERO = -230.0
 
 
 @dataclass(frozen=True)
@@ -24,20 +25,20 @@ class BuiltIn:
     """A distribution in its family's terms, under the family's default link."""
 
     name: str
-    eta: Any
-    extras: tuple[Any, ...] = ()
-    trials: Any = 1.0
+    eta: TensorVariable
+    extras: tuple[TensorVariable, ...] = ()
+    trials: TensorVariable | float = 1.0
     # What valid parameters satisfy, beyond positive extras.
-    conditions: tuple[Any, ...] = ()
+    conditions: tuple[TensorVariable, ...] = ()
     # Where Y is surely 0, and surely `trials`.
-    always_none: Any = np.False_
-    always_all: Any = np.False_
+    always_none: TensorVariable | np.bool_ = np.False_
+    always_all: TensorVariable | np.bool_ = np.False_
 
     @property
     def family(self) -> Family:
         return FAMILIES[self.name]
 
-    def possible(self, y: Any) -> Any:
+    def possible(self, y: TensorVariable) -> TensorVariable:
         """Whether y lies in the support."""
         support = self.family._support
         inside = pt.lt(abs(y), np.inf)
@@ -49,12 +50,12 @@ class BuiltIn:
             inside &= pt.eq(y, pt.floor(y))
         return inside
 
-    def excluded(self, y: Any) -> Any:
+    def excluded(self, y: TensorVariable) -> TensorVariable:
         """Whether parameters at the end of their range rule y out."""
         return ((y > 0) & self.always_none) | ((y < self.trials) & self.always_all)
 
 
-def _argument_of(function: type, x: Any) -> Any:
+def _argument_of(function: type[ps.ScalarOp], x: TensorVariable) -> TensorVariable | None:
     """The u with x = function(u), if x was written so. It has digits that x has lost."""
     op = x.owner.op if x.owner else None
     if isinstance(op, DimShuffle):
@@ -65,11 +66,11 @@ def _argument_of(function: type, x: Any) -> Any:
     return None
 
 
-def _log(x: Any) -> Any:
-    return pt.switch(x > 0, pt.log(pt.switch(x > 0, x, 1.0)), _FLOOR)
+def _log(x: TensorVariable) -> TensorVariable:
+    return pt.switch(x > 0, pt.log(pt.switch(x > 0, x, 1.0)), _LOG_ZERO)
 
 
-def _log_link(name: str, mu: Any, *extras: Any) -> BuiltIn:
+def _log_link(name: str, mu: TensorVariable, *extras: TensorVariable) -> BuiltIn:
     eta = _argument_of(ps.Exp, mu)
     if eta is not None:
         return BuiltIn(name, eta, extras)
@@ -78,7 +79,7 @@ def _log_link(name: str, mu: Any, *extras: Any) -> BuiltIn:
     return BuiltIn(name, _log(mu), extras, conditions=(mu > 0,))
 
 
-def _logit_link(name: str, p: Any, n: Any = 1.0) -> BuiltIn:
+def _logit_link(name: str, p: TensorVariable, n: TensorVariable | float = 1.0) -> BuiltIn:
     eta = _argument_of(ps.Sigmoid, p)
     if eta is not None:
         return BuiltIn(name, eta, (), n, (n >= 0,))
@@ -86,13 +87,13 @@ def _logit_link(name: str, p: Any, n: Any = 1.0) -> BuiltIn:
     return BuiltIn(name, _log(p) - _log(1 - p), (), n, conditions, pt.eq(p, 0), pt.eq(p, 1))
 
 
-def _negative_binomial(n: Any, p: Any) -> BuiltIn:
+def _negative_binomial(n: TensorVariable, p: TensorVariable) -> BuiltIn:
     odds = _logit_link("bernoulli", p)
     conditions = (p > 0, p <= 1) if len(odds.conditions) > 1 else ()
     return BuiltIn("negative_binomial", _log(n) - odds.eta, (n,), 1.0, conditions, odds.always_all)
 
 
-def _wald(mu: Any, lam: Any, shift: Any) -> BuiltIn | None:
+def _wald(mu: TensorVariable, lam: TensorVariable, shift: TensorVariable) -> BuiltIn | None:
     fixed = known(shift)
     return None if fixed is None or fixed.any() else _log_link("inverse_gaussian", mu, lam)
 
@@ -111,7 +112,7 @@ _READERS: dict[type, Callable[..., BuiltIn | None]] = {
 }
 
 
-def recognise(dist: Any) -> BuiltIn | None:
+def recognise(dist: TensorVariable) -> BuiltIn | None:
     """The exact type decides, because a subclass may have another density."""
     op = dist.owner.op
     reader = _READERS.get(type(op))

@@ -1,27 +1,31 @@
 """The row likelihood as a plain PyTensor graph: the definition that the kernels must match."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorLike, TensorVariable
 
 from bayesel._distributions.mechanisms.base import JointLaw
 from bayesel._distributions.recipe import Recipe
-from bayesel._math.tensors.tools import as_float, frozen, known
-
-# Maps a tensor, and the number of its trailing axes that belong to one row, to some of its rows.
-type Take = Callable[..., Any]
+from bayesel._math.tensors.tools import as_float, double_precision, frozen, known
 
 
-def every_row(x: Any, core: int = 0) -> Any:
+class Take(Protocol):
+    """Picks some rows of a tensor, whose last `core` axes belong to one row."""
+
+    def __call__(self, x: TensorVariable, core: int = 0) -> TensorVariable: ...
+
+
+def every_row(x: TensorVariable, core: int = 0) -> TensorVariable:
     return x
 
 
 def taking(mask: np.ndarray) -> Take:
     """Pick the rows where the mask holds. What all rows share stays a single value."""
 
-    def take(x: Any, core: int = 0) -> Any:
+    def take(x: TensorVariable, core: int = 0) -> TensorVariable:
         x = pt.as_tensor(x)
         batch = x.ndim - core
         if all(x.type.broadcastable[:batch]):
@@ -33,7 +37,7 @@ def taking(mask: np.ndarray) -> Take:
     return take
 
 
-def covers(shape: Sequence[int | None], parameters: Sequence[Any]) -> bool:
+def covers(shape: Sequence[int | None], parameters: Sequence[TensorVariable]) -> bool:
     """Whether broadcasting against the parameters leaves an array of this shape as it is."""
     return all(
         x.ndim <= len(shape)
@@ -43,11 +47,11 @@ def covers(shape: Sequence[int | None], parameters: Sequence[Any]) -> bool:
 
 
 def by_side(
-    y: Any,
-    parameters: Sequence[Any],
-    selected: Callable[[Take], Any],
-    unselected: Callable[[Take], Any],
-) -> Any:
+    y: TensorVariable,
+    parameters: Sequence[TensorVariable],
+    selected: Callable[[Take], TensorVariable],
+    unselected: Callable[[Take], TensorVariable],
+) -> TensorVariable:
     """Join the two terms. Where y is a constant, each is computed for its own rows only."""
     values = known(y)
     if values is not None:
@@ -64,9 +68,16 @@ def by_side(
     return pt.broadcast_arrays(term, *parameters)[0]
 
 
+@double_precision()
 def plain_log_likelihood(
-    recipe: Recipe, eta: Any, tau: Any, alpha: Any, extras: Sequence[Any], trials: Any, y: Any
-) -> Any:
+    recipe: Recipe,
+    eta: TensorLike,
+    tau: TensorLike,
+    alpha: TensorLike,
+    extras: Sequence[TensorLike],
+    trials: TensorLike,
+    y: TensorLike,
+) -> TensorVariable:
     """log f(y) G(y) for each row, or log(1 - pi) where y is NaN. The arguments broadcast.
 
     The parameters must be valid, and y in the family's support. A row whose sum or integral
@@ -75,20 +86,23 @@ def plain_log_likelihood(
     parameters = [as_float(x) for x in (eta, tau, alpha, trials, *extras)]
     y = as_float(y)
 
-    def case(take: Take) -> JointLaw:
+    def joint_law(take: Take) -> JointLaw:
         eta, tau, alpha, trials, *extras = (take(x) for x in parameters)
         return recipe.case(eta, tau, alpha, extras, trials)
 
-    def selected(take: Take) -> Any:
-        rows = case(take)
+    def selected(take: Take) -> TensorVariable:
+        joint = joint_law(take)
         # Unselected rows get a harmless value, or their NaN would reach the gradient.
-        stand_in = 0.0 if recipe.discrete else frozen(rows.law.centre)
+        stand_in = 0.0 if recipe.discrete else frozen(joint.law.centre)
         value = take(y)
         values = known(value)
         if values is None or np.isnan(values).any():
             value = pt.switch(pt.isnan(value), stand_in, value)
-        return recipe.mechanism._log_joint(rows, value, True)
+        return recipe.mechanism._log_joint(joint, value, True)
 
     return by_side(
-        y, parameters, selected, lambda take: recipe.mechanism._log_probability(case(take), False)
+        y,
+        parameters,
+        selected,
+        lambda take: recipe.mechanism._log_probability(joint_law(take), False),
     )

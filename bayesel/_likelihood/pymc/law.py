@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from bayesel import ops
 from bayesel._distributions.law import Law
 from bayesel._distributions.special import no_weight
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.pymc.components import (
-    NOTHING,
+    LOG_ZERO,
     Component,
+    Formulas,
     checked_logp,
-    log_or_nothing,
+    finite_log,
     look_up,
 )
 from bayesel._likelihood.pymc.graph import Take
@@ -32,39 +33,47 @@ from bayesel._math.types import Curve
 # The distances from a bound or a centre between which PyMC's densities do not overflow.
 _NEAREST, _FARTHEST = 1e-300, 1e150
 # Densities that go as (1 - y)^power near y = 1, where y itself has too few digits to show it.
-_POWERS_AT_ONE: dict[Any, Any] = dict.fromkeys((pm.Beta, pm.Kumaraswamy), lambda a, b: b - 1)
-_MASS_ERROR = 1e-7
+_POWERS_AT_ONE: Formulas[TensorVariable] = dict.fromkeys(
+    (pm.Beta, pm.Kumaraswamy), lambda a, b: b - 1
+)
+# Nearer to 1 than this, such a density is continued by its power: 1 - y still has 7 digits here.
+_LAST_GAP = 1e-9
+# How far from 0 the log of a user's density's mass may be: the quadrature's aim. A normalising
+# constant that is computed in single precision is itself off by more.
+_MASS_ERROR = {"float64": 1e-7, "float32": 1e-4}
+# A log-probability below this came from components of no weight, and so stands for -inf.
+_EMPTY = 0.1 * LOG_ZERO
 
 
-def _spread(piece: Component, otherwise: Any) -> Any:
-    variance = own_moments(piece)[1]
+def _spread(component: Component, otherwise: TensorVariable) -> TensorVariable:
+    variance = own_moments(component)[1]
     if variance is None:
         return otherwise
     return frozen(pt.switch((variance > 0) & (variance < np.inf), pt.sqrt(variance), otherwise))
 
 
-def _log_density(piece: Component, y: Any) -> Any:
-    value = checked_logp(piece.dist, y)[0]
+def _log_density(component: Component, y: TensorVariable) -> TensorVariable:
+    value = checked_logp(component.dist, y)[0]
     # A user's formula need not say where its support ends. The check of the mass stands guard.
-    return value if piece.familiar else pt.switch(pt.isnan(value), -np.inf, value)
+    return value if component.familiar else pt.switch(pt.isnan(value), -np.inf, value)
 
 
-def _integral(piece: Component, log_weight: Curve, monotone: bool) -> Any:
+def _integral(component: Component, log_weight: Curve, monotone: bool) -> TensorVariable:
     """In the coordinate v the range is the real line, and the tails fall at least exponentially.
 
     The bounds are in the map from v to y, so derivatives pass through them.
     """
-    lower, upper, point = piece.lower, piece.upper, piece.point()
-    start: Any = 0.0
+    lower, upper, point = component.lower, component.upper, component.point()
+    start: TensorVariable | float = 0.0
     if lower is not None and upper is not None:
         unit = frozen((point - lower) * (upper - point) / (upper - lower))
         start = pt.log((point - lower) / (upper - point))
     elif lower is not None or upper is not None:
         unit = frozen(upper - point if lower is None else point - lower)
     else:
-        unit = _spread(piece, as_float(1.0))
+        unit = _spread(component, as_float(1.0))
 
-    def response(v: Any) -> tuple[Any, Any]:
+    def response(v: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """y and dy/dv."""
         if lower is not None and upper is not None:
             share = pt.sigmoid(-abs(v))
@@ -75,87 +84,92 @@ def _integral(piece: Component, log_weight: Curve, monotone: bool) -> Any:
         gap = unit * pt.exp(v)
         return (upper - gap if lower is None else lower + gap), gap
 
-    def density(v: Any) -> Any:
+    def density(v: TensorVariable) -> TensorVariable:
         y, slope = response(v)
-        power, correction = look_up(_POWERS_AT_ONE, piece.dist), 0.0
-        if power is not None:
-            gap, y = 1 - upper + (upper - lower) * pt.sigmoid(-v), pt.minimum(y, 1 - 1e-9)
+        power, correction = look_up(_POWERS_AT_ONE, component.dist), 0.0
+        if power is not None and lower is not None and upper is not None:
+            gap, y = 1 - upper + (upper - lower) * pt.sigmoid(-v), pt.minimum(y, 1 - _LAST_GAP)
             correction = power * (pt.log(gap) - pt.log1p(-y))
-        value = _log_density(piece, y) + correction + pt.log(slope)
+        value = _log_density(component, y) + correction + pt.log(slope)
         # NaN, and not -inf, so that mass beyond the range of doubles is reported.
         return pt.switch((slope > _NEAREST) & (slope < _FARTHEST), value, np.nan)
 
-    scale = pt.minimum(_spread(piece, unit) / unit, 1.0)
+    scale = pt.minimum(_spread(component, unit) / unit, 1.0)
     return quadrature.log_integral(
         start, scale, -np.inf, np.inf, density, lambda v: log_weight(response(v)[0]), monotone
     )
 
 
-def _categorical(piece: Component, log_weight: Curve) -> Any:
+def _categorical(component: Component, p: TensorVariable, log_weight: Curve) -> TensorVariable:
     """Term by term, which also keeps the gradient finite where a probability is zero."""
-    logs = log_or_nothing(as_float(piece.dist.owner.inputs[-1]))
-    ndim = (logs[..., 0] + log_weight(piece.lower) + piece.lower + piece.upper).ndim
+    logs = finite_log(as_float(p))
+    lower, upper = component.ends
+    ndim = (logs[..., 0] + log_weight(lower) + lower + upper).ndim
     logs = pt.moveaxis(pt.atleast_Nd(logs, n=ndim + 1), -1, 0)
     count = logs.type.shape[0]
     if count is None:
         k = pt.shape_padright(pt.cumsum(pt.ones(logs.shape[0])) - 1, ndim)
     else:
         k = leading(np.arange(float(count)), ndim)
-    inside = (k >= piece.lower) & (k <= piece.upper)
-    return quadrature.log_terms(pt.switch(inside, logs + log_weight(k), NOTHING))
+    inside = (k >= lower) & (k <= upper)
+    return quadrature.log_terms(pt.switch(inside, logs + log_weight(k), LOG_ZERO))
 
 
-def _log_expectation(piece: Component, log_weight: Curve, monotone: bool) -> Any:
-    if piece.dist is None:
-        return piece.log_weight + log_weight(piece.lower)
-    if isinstance(piece.dist.owner.op, pm.Categorical):
-        return piece.log_weight + _categorical(piece, log_weight)
-    if not piece.discrete:
-        return piece.log_weight + _integral(piece, log_weight, monotone)
-    return piece.log_weight + quadrature.log_sum(
-        piece.point(),
-        _spread(piece, as_float(1.0)),
-        -np.inf if piece.lower is None else piece.lower,
-        np.inf if piece.upper is None else piece.upper,
-        functools.partial(_log_density, piece),
+def _log_expectation(component: Component, log_weight: Curve, monotone: bool) -> TensorVariable:
+    if component.dist is None:
+        return component.log_weight + log_weight(component.ends[0])
+    if isinstance(component.dist.owner.op, pm.Categorical):
+        p = component.dist.owner.inputs[-1]
+        return component.log_weight + _categorical(component, p, log_weight)
+    if not component.discrete:
+        return component.log_weight + _integral(component, log_weight, monotone)
+    return component.log_weight + quadrature.log_sum(
+        component.point(),
+        _spread(component, as_float(1.0)),
+        *component.ends,
+        functools.partial(_log_density, component),
         log_weight,
         monotone,
     )
 
 
-def _total(parts: list[Component], log_weight: Curve, monotone: bool) -> Any:
+def _total(components: list[Component], log_weight: Curve, monotone: bool) -> TensorVariable:
     return functools.reduce(
-        ops.logaddexp, (_log_expectation(p, log_weight, monotone) for p in parts)
+        ops.logaddexp, (_log_expectation(c, log_weight, monotone) for c in components)
     )
 
 
 @dataclass(eq=False)
 class PiecewiseLaw(Law):
-    """`given` holds the user's own "mean" and "sd", and `used` those that were asked for."""
+    """`given` holds the user's own "mean" and "sd", and `used` those that were asked for.
 
-    dist: Any
-    parts: list[Component]
-    given: dict[str, Any]
-    used: dict[str, Any] = field(default_factory=dict)
+    `precision` is the `floatX` under which `dist` was made.
+    """
+
+    dist: TensorVariable
+    components: list[Component]
+    given: dict[str, TensorVariable]
+    precision: str = "float64"
+    used: dict[str, TensorVariable] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.discrete = all(p.discrete or p.dist is None for p in self.parts)
-        self.signed = not all(p.nonnegative for p in self.parts)
+        self.discrete = all(c.discrete or c.dist is None for c in self.components)
+        self.signed = not all(c.nonnegative for c in self.components)
 
     @property
     def familiar(self) -> bool:
-        return all(p.familiar for p in self.parts)
+        return all(c.familiar for c in self.components)
 
     def take(self, take: Take) -> PiecewiseLaw:
         """Some rows of a familiar law, for expectations only: `dist` stays as it is."""
         given = {name: take(x) for name, x in self.given.items()}
-        return PiecewiseLaw(self.dist, [p.take(take) for p in self.parts], given)
+        return PiecewiseLaw(self.dist, [c.take(take) for c in self.components], given)
 
-    def _moment(self, name: str) -> Any:
+    def _moment(self, name: str) -> TensorVariable:
         if name not in self.used:
             value = self.given.get(name)
             if value is None:
-                value = moments(self.parts)[name == "sd"]
+                value = moments(self.components)[name == "sd"]
             if value is None:
                 kind = getattr(self.dist.owner.op, "_print_name", ("this distribution",))[0]
                 raise SpecificationError(
@@ -167,37 +181,39 @@ class PiecewiseLaw(Law):
         return self.used[name]
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> TensorVariable:
         return self._moment("mean")
 
     @property
-    def sd(self) -> Any:
+    def sd(self) -> TensorVariable:
         return self._moment("sd")
 
     @property
-    def centre(self) -> Any:
-        return next((p for p in self.parts if p.dist is not None), self.parts[0]).point()
+    def centre(self) -> TensorVariable:
+        return next((c for c in self.components if c.dist is not None), self.components[0]).point()
 
-    def log_density(self, y: Any) -> Any:
+    def log_density(self, y: TensorVariable) -> TensorVariable:
         return checked_logp(self.dist, as_float(y))[0]
 
-    def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
-        total = _total(self.parts, log_weight, monotone)
+    def log_expectation(self, log_weight: Curve, monotone: bool) -> TensorVariable:
+        total = _total(self.components, log_weight, monotone)
         if self.familiar:
             return total
         # An atom, or a mode that the search did not find, shows as mass that is missing.
-        log_mass = frozen(_total(self.parts, no_weight, True))
-        return total + pt.switch(abs(log_mass) < _MASS_ERROR, 0.0, np.nan)
+        log_mass = frozen(_total(self.components, no_weight, True))
+        return total + pt.switch(abs(log_mass) < _MASS_ERROR[self.precision], 0.0, np.nan)
 
-    def log_tail(self, y: Any, below: Any) -> Any:
-        if not self.familiar or (not self.discrete and any(p.dist is None for p in self.parts)):
+    def log_tail(self, y: TensorVariable, below: TensorVariable) -> TensorVariable:
+        if not self.familiar or (
+            not self.discrete and any(c.dist is None for c in self.components)
+        ):
             raise SpecificationError(
                 'mechanism="gaussian_copula" needs a distribution of PyMC\'s own that is either '
                 "discrete or has no atoms. Use another mechanism."
             )
         sides = (
-            _total([p.within(low, high, strictly=True) for p in self.parts], no_weight, True)
+            _total([c.within(low, high, strictly=True) for c in self.components], no_weight, True)
             for low, high in ((None, y), (y, None))
         )
         tail = tensors.where(below, *sides)
-        return tensors.where(tail < 0.1 * NOTHING, -np.inf, tail)
+        return tensors.where(tail < _EMPTY, -np.inf, tail)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.tensor import TensorVariable
 
 from bayesel._distributions.dependence import Dependence, Relative, Standardized
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
@@ -25,19 +27,21 @@ from bayesel._math.tensors.tools import as_float, folded
 class SelectionInputs:
     """All that defines a `SelectionRV`. The numbers are float64 tensors."""
 
-    dist: Any
-    tau: Any
-    alpha: Any
+    dist: TensorVariable
+    tau: TensorVariable
+    alpha: TensorVariable
     mechanism: Mechanism
     dependence: Dependence
-    mean: Any = None
-    sd: Any = None
+    mean: TensorVariable | None = None
+    sd: TensorVariable | None = None
     # For a subclass: further inputs of the node, and any object that can be pickled.
-    carried: tuple[Any, ...] = ()
+    carried: tuple[TensorVariable, ...] = ()
     context: Any = None
+    # The type of the draws and of the data.
+    dtype: str = field(default_factory=lambda: pytensor.config.floatX)
 
     @property
-    def tensors(self) -> list[Any]:
+    def tensors(self) -> list[TensorVariable]:
         """Those that broadcast to the variable's shape."""
         return [x for x in (self.dist, self.tau, self.alpha, self.mean, self.sd) if x is not None]
 
@@ -46,84 +50,96 @@ class SelectionInputs:
         return recognise(self.dist) if self.mean is None and self.sd is None else None
 
 
-def needs_nonnegative(mechanism: Any, dependence: Any) -> bool:
+def needs_nonnegative(mechanism: str | Mechanism, dependence: str | Dependence | None) -> bool:
     """Whether a choice, by name or by instance, has a meaning only where y >= 0."""
     by_name = mechanism == "exponential" or dependence == "relative"
     return by_name or isinstance(mechanism, Exponential) or isinstance(dependence, Relative)
 
 
-def _recipe(parts: SelectionInputs, found: BuiltIn) -> Recipe:
-    return Recipe.choose(found.family, None, parts.mechanism, parts.dependence)
+def _recipe(selection: SelectionInputs, built_in: BuiltIn) -> Recipe:
+    return Recipe.choose(built_in.family, None, selection.mechanism, selection.dependence)
 
 
-def _compiled(parts: SelectionInputs, found: BuiltIn, y: Any) -> Any:
-    recipe = _recipe(parts, found)
-    impossible = folded(~(pt.isnan(y) | found.possible(y)))
+def _compiled(selection: SelectionInputs, built_in: BuiltIn, y: TensorVariable) -> TensorVariable:
+    recipe = _recipe(selection, built_in)
+    impossible = folded(~(pt.isnan(y) | built_in.possible(y)))
     inside = folded(pt.switch(impossible, as_float(0.0 if recipe.discrete else 1.0), y))
     term = compiled_log_likelihood(
-        recipe, found.eta, parts.tau, parts.alpha, found.extras, found.trials, inside
+        recipe,
+        built_in.eta,
+        selection.tau,
+        selection.alpha,
+        built_in.extras,
+        built_in.trials,
+        inside,
     )
-    if found.always_none is not np.False_:
-        impossible = impossible | found.excluded(y)
-    conditions = [*found.conditions, *(x > 0 for x in found.extras)]
-    message = f"the parameters of the {found.name} distribution are in their ranges"
-    if isinstance(parts.dependence, Standardized) and not recipe.is_copula:
-        conditions.append(recipe.row(found.eta, found.extras, found.trials).sd > 0)
+    if built_in.always_none is not np.False_:
+        impossible = impossible | built_in.excluded(y)
+    conditions = [*built_in.conditions, *(x > 0 for x in built_in.extras)]
+    message = f"the parameters of the {built_in.name} distribution are in their ranges"
+    if isinstance(selection.dependence, Standardized) and not recipe.is_copula:
+        conditions.append(recipe.row(built_in.eta, built_in.extras, built_in.trials).sd > 0)
         message += ", and its sd exists"
     return check_parameters(pt.switch(impossible, -np.inf, term), *conditions, msg=message)
 
 
-def _case(parts: SelectionInputs) -> JointLaw:
-    nonnegative = needs_nonnegative(parts.mechanism, parts.dependence)
-    given = {name: x for name, x in (("mean", parts.mean), ("sd", parts.sd)) if x is not None}
-    law = PiecewiseLaw(parts.dist, decompose(parts.dist, nonnegative), given)
-    return JointLaw(law, parts.dependence, parts.tau, parts.alpha)
+def _joint_law(selection: SelectionInputs) -> JointLaw:
+    nonnegative = needs_nonnegative(selection.mechanism, selection.dependence)
+    given = {
+        name: x for name, x in (("mean", selection.mean), ("sd", selection.sd)) if x is not None
+    }
+    law = PiecewiseLaw(
+        selection.dist, decompose(selection.dist, nonnegative), given, selection.dtype
+    )
+    return JointLaw(law, selection.dependence, selection.tau, selection.alpha)
 
 
-def _plain(parts: SelectionInputs, y: Any) -> Any:
-    case, mechanism = _case(parts), parts.mechanism
-    law = case.law
+def _plain(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
+    joint, mechanism = _joint_law(selection), selection.mechanism
+    law = joint.law
     assert isinstance(law, PiecewiseLaw)
     possible = pt.lt(abs(y), np.inf) & (pt.eq(y, pt.floor(y)) if law.discrete else np.True_)
-    log_f, conditions = checked_logp(parts.dist, pt.switch(possible, y, law.centre))
+    log_f, conditions = checked_logp(selection.dist, pt.switch(possible, y, law.centre))
     possible &= log_f > -np.inf
     # G need not be defined outside the support.
-    log_g = mechanism._log_weight(case, pt.switch(possible, y, law.centre), True)
+    log_g = mechanism._log_weight(joint, pt.switch(possible, y, law.centre), True)
     selected = pt.switch(possible, log_f + log_g, -np.inf)
 
-    def unselected(take: Take) -> Any:
+    def unselected(take: Take) -> TensorVariable:
         if not law.familiar:
-            return take(mechanism._log_probability(case, False))
-        rows = JointLaw(law.take(take), parts.dependence, take(parts.tau), take(parts.alpha))
+            return take(mechanism._log_probability(joint, False))
+        rows = JointLaw(
+            law.take(take), selection.dependence, take(selection.tau), take(selection.alpha)
+        )
         return mechanism._log_probability(rows, False)
 
-    shapes = [selected if x is parts.dist else x for x in parts.tensors]
+    shapes = [selected if x is selection.dist else x for x in selection.tensors]
     term = by_side(y, shapes, lambda take: take(selected), unselected)
     term = check_parameters(term, *conditions, msg="the parameters of dist are in their ranges")
     for name, moment in law.used.items():
-        signed = name == "mean" and not isinstance(parts.dependence, Relative)
+        signed = name == "mean" and not isinstance(selection.dependence, Relative)
         low = -np.inf if signed else 0
         term = check_parameters(term, moment > low, moment < np.inf, msg=f"{low} < {name} < inf")
-    if needs_nonnegative(mechanism, parts.dependence):
-        lows = [p.lower >= 0 for p in law.parts if not p.nonnegative]
+    if needs_nonnegative(mechanism, selection.dependence):
+        lows = [c.ends[0] >= 0 for c in law.components if not c.nonnegative]
         term = check_parameters(term, *lows, msg="dist is never negative") if lows else term
     return term
 
 
-def log_likelihood(parts: SelectionInputs, y: Any) -> Any:
-    found = parts.built_in
-    term = _compiled(parts, found, y) if found else _plain(parts, y)
-    if parts.mechanism._nonnegative_alpha:
-        term = check_parameters(term, parts.alpha >= 0, msg="alpha >= 0")
+def log_likelihood(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
+    built_in = selection.built_in
+    term = _compiled(selection, built_in, y) if built_in else _plain(selection, y)
+    if selection.mechanism._nonnegative_alpha:
+        term = check_parameters(term, selection.alpha >= 0, msg="alpha >= 0")
     return term
 
 
-def log_weight(parts: SelectionInputs, y: Any) -> Any:
-    found = parts.built_in
-    if not found:
-        return parts.mechanism._log_weight(_case(parts), y, True)
-    recipe = _recipe(parts, found)
-    arguments = (found.eta, parts.tau, parts.alpha, found.extras, found.trials)
+def log_weight(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
+    built_in = selection.built_in
+    if not built_in:
+        return selection.mechanism._log_weight(_joint_law(selection), y, True)
+    recipe = _recipe(selection, built_in)
+    arguments = (built_in.eta, selection.tau, selection.alpha, built_in.extras, built_in.trials)
     if recipe.is_copula:
         return compiled_log_weight(recipe, *arguments, y)
-    return parts.mechanism._log_weight(recipe.case(*arguments), y, True)
+    return selection.mechanism._log_weight(recipe.case(*arguments), y, True)

@@ -1,35 +1,40 @@
 """The mean and the variance of PyMC's distributions, where they have a closed form."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean as pymc_mean
 from pymc.exceptions import UndefinedMomentException
+from pytensor.tensor import TensorVariable
 
 from bayesel import ops
 from bayesel._distributions.pymc_poisson_lognormal import PoissonLognormal
 from bayesel._distributions.special import log_normal_density
-from bayesel._likelihood.pymc.components import Component, look_up
+from bayesel._likelihood.pymc.components import Component, Formulas, look_up
+
+# In standard deviations: where a normal density is zero to rounding, with a finite square.
+_FAR = 1e4
 
 
-def _if(condition: Any, value: Any) -> Any:
+def _if(condition: TensorVariable, value: TensorVariable) -> TensorVariable:
     return pt.switch(condition, value, np.nan)
 
 
-def _categorical(p: Any) -> tuple[Any, Any]:
+def _categorical(p: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     k = pt.cumsum(pt.ones_like(p), axis=-1) - 1
     mean = (p * k).sum(axis=-1)
     return mean, (p * (k - mean[..., None]) ** 2).sum(axis=-1)
 
 
-def _truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+def _truncated_normal(
+    mu: TensorVariable, sigma: TensorVariable, lower: TensorVariable, upper: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
     # An infinite bound is moved to where the density is zero to rounding.
     a, b = (
         pt.switch(pt.isinf(x), far, (pt.switch(pt.isinf(x), 0.0, x) - mu) / sigma)
-        for x, far in ((lower, -1e4), (upper, 1e4))
+        for x, far in ((lower, -_FAR), (upper, _FAR))
     )
     # The mass is taken in the lower tail, where the logarithms keep their digits.
     high, low = (ops.log_ndtr(pt.switch(a + b > 0, -x, y)) for x, y in ((a, b), (b, a)))
@@ -38,19 +43,21 @@ def _truncated_normal(mu: Any, sigma: Any, lower: Any, upper: Any) -> tuple[Any,
     return mu + sigma * (at_a - at_b), sigma**2 * (1 + a * at_a - b * at_b - (at_a - at_b) ** 2)
 
 
-def _poisson_lognormal(log_mu: Any, sigma: Any) -> tuple[Any, Any]:
+def _poisson_lognormal(
+    log_mu: TensorVariable, sigma: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
     mean = pt.exp(log_mu + sigma**2 / 2)
     return mean, mean * (1 + mean * pt.expm1(sigma**2))
 
 
-_BOTH: dict[Any, Any] = {
+_MEANS_AND_VARIANCES: Formulas[tuple[TensorVariable, TensorVariable]] = {
     pm.Categorical: _categorical,
     pm.TruncatedNormal: _truncated_normal,
     PoissonLognormal: _poisson_lognormal,
 }
 
 # The parameters are in the order of each Op, and NaN says that there is no variance.
-_VARIANCES: dict[Any, Any] = {
+_VARIANCES: Formulas[TensorVariable] = {
     pm.Normal: lambda mu, sigma: sigma**2,
     pm.StudentT: lambda nu, mu, sigma: _if(nu > 2, sigma**2 * nu / (nu - 2)),
     pm.Laplace: lambda mu, b: 2 * b**2,
@@ -83,36 +90,38 @@ _VARIANCES: dict[Any, Any] = {
 }
 
 # Where PyMC's own formula is missing or leaves a parameter out.
-_MEANS: dict[Any, Any] = {pm.Wald: lambda mu, lam, shift: mu + shift}
+_MEANS: Formulas[TensorVariable] = {pm.Wald: lambda mu, lam, shift: mu + shift}
 
 
-def own_moments(piece: Component) -> tuple[Any, Any]:
-    """The mean and the variance of the piece's `dist`, whatever its range; None if unknown."""
-    if piece.dist is None:
-        return piece.lower, 0.0
-    both = look_up(_BOTH, piece.dist)
+def own_moments(component: Component) -> tuple[TensorVariable | None, TensorVariable | None]:
+    """The mean and the variance of the component's `dist`, whatever its range; None if unknown."""
+    if component.dist is None:
+        return component.lower, pt.constant(0.0)
+    both = look_up(_MEANS_AND_VARIANCES, component.dist)
     if both is not None:
         return both
-    mean = look_up(_MEANS, piece.dist)
-    if mean is None and piece.familiar:
+    mean = look_up(_MEANS, component.dist)
+    if mean is None and component.familiar:
         try:
-            mean = pymc_mean(piece.dist).astype("float64")
+            mean = pymc_mean(component.dist).astype("float64")
         except (NotImplementedError, UndefinedMomentException):
             mean = None
-    return mean, look_up(_VARIANCES, piece.dist)
+    return mean, look_up(_VARIANCES, component.dist)
 
 
-def moments(parts: list[Component]) -> tuple[Any, Any]:
+def moments(components: list[Component]) -> tuple[TensorVariable | None, TensorVariable | None]:
     """The mean and the sd of the sum of the components; None if unknown."""
-    own = [own_moments(piece) for piece in parts]
-    if not all(p.whole for p in parts) or any(mean is None for mean, _ in own):
+    means, variances = zip(*(own_moments(c) for c in components), strict=True)
+    if not all(c.whole for c in components) or any(m is None for m in means):
         return None, None
-    weights = [pt.exp(piece.log_weight) for piece in parts]
-    mean = sum(w * m for w, (m, _) in zip(weights, own, strict=True))
-    if any(variance is None for _, variance in own):
+    weights = [pt.exp(c.log_weight) for c in components]
+    mean = sum(w * m for w, m in zip(weights, means, strict=True))
+    if any(v is None for v in variances):
         return mean, None
-    variance = sum(w * (v + (m - mean) ** 2) for w, (m, v) in zip(weights, own, strict=True))
-    if any(p.discrete for p in parts):
+    variance = sum(
+        w * (v + (m - mean) ** 2) for w, m, v in zip(weights, means, variances, strict=True)
+    )
+    if any(c.discrete for c in components):
         # Where zero is left out, its mass is the excess of the weights over one.
         variance = variance - (sum(weights) - 1) * mean**2
     return mean, pt.sqrt(variance)

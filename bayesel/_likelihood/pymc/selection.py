@@ -2,49 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pymc.util import check_dist_not_registered
 from pytensor.graph import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesel._distributions.copulas.base import Copula
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import choose_selection
-from bayesel._errors import DataError, SpecificationError
+from bayesel._errors import SpecificationError
 from bayesel._likelihood.pymc.built_in import recognise
 from bayesel._likelihood.pymc.components import decompose
 from bayesel._likelihood.pymc.log_probability import SelectionInputs, needs_nonnegative
+from bayesel._likelihood.pymc.observed import observed_tensor
 from bayesel._likelihood.pymc.variable import SelectionRV
-from bayesel._math.tensors.tools import as_float
+from bayesel._math.tensors.tools import as_float, double_precision
 
 
-def observed_tensor(name: str, observed: Any) -> Any:
-    """The data as a constant with NaN for each missing value, which PyMC then does not impute."""
-    if isinstance(observed, Variable):
-        return observed
-    try:
-        if isinstance(observed, np.ma.MaskedArray):
-            values = np.ma.filled(observed.astype(float), np.nan)
-        else:
-            values = np.asarray(observed)
-            if values.dtype.kind not in "biufO":
-                raise TypeError(f"its type is {values.dtype}")
-            values = np.where(pd.isna(values), np.nan, values).astype(float)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"The observed values of {name!r} must be numbers, with NaN for an unselected row "
-            f"({error}). Code categories as 0, 1, 2, ..."
-        ) from error
-    return pt.constant(values, name=name)
-
-
-def _check_distribution(dist: Any) -> None:
+def _check_distribution(dist: TensorVariable) -> None:
     op = dist.owner.op if isinstance(dist, Variable) and dist.owner else None
     if not isinstance(op, RandomVariable | SymbolicRandomVariable):
         raise SpecificationError(
@@ -69,18 +46,22 @@ def _check_distribution(dist: Any) -> None:
         )
 
 
+@double_precision()
 def _choose(
-    dist: Any, mechanism: str | Mechanism, dependence: str | Dependence | None, moments: bool
+    dist: TensorVariable,
+    mechanism: str | Mechanism,
+    dependence: str | Dependence | None,
+    moments: bool,
 ) -> tuple[Mechanism, Dependence]:
-    found = recognise(dist)
-    if found:
-        signed = found.family._support.signed
+    built_in = recognise(dist)
+    if built_in:
+        signed = built_in.family._support.signed
     else:
         # Where the sign is not known yet, the user's choice stands, and the logp checks it.
         trusted = needs_nonnegative(mechanism, dependence)
-        signs = [piece.nonnegative for piece in decompose(dist)]
+        signs = [component.nonnegative for component in decompose(dist)]
         signed = not all(trusted if sign is None else sign for sign in signs)
-    chosen = choose_selection(mechanism, dependence, signed, found.family if found else None)
+    chosen = choose_selection(mechanism, dependence, signed, built_in.family if built_in else None)
     if moments and isinstance(chosen[0], Copula):
         raise SpecificationError(
             f"mechanism={chosen[0].name!r} uses no moments. Leave `mean=` and `sd=` out."
@@ -88,8 +69,8 @@ def _choose(
     return chosen
 
 
-def _variable(parts: SelectionInputs, *, size: Any = None) -> Any:
-    return SelectionRV.build(parts, size)
+def _variable(selection: SelectionInputs, *, size: TensorLike | None = None) -> TensorVariable:
+    return SelectionRV.build(selection, size)
 
 
 # Tells `Distribution.dist` the number of support axes, which it would find by building twice.
@@ -125,13 +106,16 @@ class Selection(Distribution):
         derived, or to use another centre and scale.
     observed : array_like, optional
         NaN, None, `pd.NA` or a masked entry marks an unselected row. Nothing is imputed.
+    selected : array_like or tensor of 0 and 1, optional
+        Which rows of `observed` were selected. The other rows may then hold any number. Use it
+        with `pm.Data`, which takes no NaN; both arguments can then be changed by `pm.set_data`.
     **kwargs
         `dims`, `shape` and the other arguments of any PyMC distribution.
 
     Notes
     -----
     Where the sum or integral for 1 − π cannot meet its error bound, the row's log-probability is
-    NaN.
+    NaN. It is computed in double precision, whatever PyTensor's `floatX` is.
 
     Examples
     --------
@@ -144,27 +128,68 @@ class Selection(Distribution):
     rv_type = SelectionRV
     rv_op = staticmethod(_variable)
 
-    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Any:
+    def __new__(
+        cls,
+        name: str,
+        *args: object,
+        observed: TensorLike | None = None,
+        selected: TensorLike | None = None,
+        **kwargs: object,
+    ) -> TensorVariable:
         if observed is not None:
-            observed = observed_tensor(name, observed)
+            observed = observed_tensor(name, observed, selected)
+        elif selected is not None:
+            raise SpecificationError(
+                f"`selected` says which rows of `observed` were seen, and {name!r} has no "
+                "`observed`. Pass both, or neither."
+            )
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
     def dist(
         cls,
-        dist: Any,
-        tau: Any,
-        alpha: Any,
+        dist: TensorVariable,
+        tau: TensorLike,
+        alpha: TensorLike,
         mechanism: str | Mechanism | None = None,
         dependence: str | Dependence | None = None,
-        mean: Any = None,
-        sd: Any = None,
-        **kwargs: Any,
-    ) -> Any:
-        """An unnamed variable, for `pm.logp` and `pm.draw`. The arguments are those above."""
+        mean: TensorLike | None = None,
+        sd: TensorLike | None = None,
+        **kwargs: object,
+    ) -> TensorVariable:
+        """Make an unnamed variable, for `pm.logp` and `pm.draw`.
+
+        Parameters
+        ----------
+        dist : unnamed distribution
+            The response's: any scalar PyMC distribution, made with `.dist()`. It is cloned.
+        tau : tensor_like of float
+            The selection index.
+        alpha : tensor_like of float
+            How strongly selection depends on the response. At 0 it does not.
+        mechanism : str or Mechanism, default "probit"
+            The function G₀, or a copula. `Selection` lists the names.
+        dependence : str or Dependence, optional
+            The form of h(y). `Selection` lists the names and the defaults.
+        mean, sd : tensor_like of float, optional
+            The moments of `dist` that the dependence form uses, where they cannot be derived.
+        **kwargs
+            `shape` or `size`, as for any PyMC distribution.
+
+        Returns
+        -------
+        TensorVariable
+            Its draws are floats, with NaN for each unselected row.
+
+        Examples
+        --------
+        >>> y = bayesel.Selection.dist(pm.Poisson.dist(2.0), tau=0.3, alpha=-0.5)
+        >>> draws = pm.draw(y, draws=100, random_seed=1)
+        >>> log_probabilities = pm.logp(y, [2, np.nan]).eval()
+        """
         _check_distribution(dist)
         mechanism = "probit" if mechanism is None else mechanism
         mean, sd = (None if x is None else as_float(x) for x in (mean, sd))
         chosen = _choose(dist, mechanism, dependence, mean is not None or sd is not None)
-        parts = SelectionInputs(dist, as_float(tau), as_float(alpha), *chosen, mean, sd)
-        return super().dist([parts], **kwargs)
+        selection = SelectionInputs(dist, as_float(tau), as_float(alpha), *chosen, mean, sd)
+        return super().dist([selection], **kwargs)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,22 +13,25 @@ from pymc.distributions.mixture import _BaseMixtureRV
 from pymc.distributions.shape_utils import _change_dist_size, change_dist_size
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import collect_default_updates, resolve_shapes
+from pytensor.graph import Apply, Variable
+from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import TensorType
 
 from bayesel._likelihood.pymc import log_probability as terms
 from bayesel._likelihood.pymc.graph import covers
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
-from bayesel._math.tensors.tools import as_float, known
+from bayesel._likelihood.pymc.observed import outcome_type
+from bayesel._math.tensors.tools import as_float, double_precision, known
 
 
-def _components(dist: Any) -> Sequence[Any]:
+def _components(dist: TensorVariable) -> Sequence[TensorVariable]:
     """The inputs that are distributions in their own right, and not parameters."""
     op, inputs = dist.owner.op, dist.owner.inputs
     return inputs[2:] if isinstance(op, _BaseMixtureRV) else inputs[: isinstance(op, CensoredRV)]
 
 
-def _arguments(dist: Any) -> list[Any]:
+def _arguments(dist: TensorVariable) -> list[Variable]:
     """The generators, sizes and parameters of a distribution and of its components."""
     found = []
     for x in dist.owner.inputs:
@@ -40,7 +42,7 @@ def _arguments(dist: Any) -> list[Any]:
     return found
 
 
-def _with_arguments(dist: Any, arguments: Any) -> Any:
+def _with_arguments(dist: TensorVariable, arguments: Iterator[Variable]) -> TensorVariable:
     """The same distribution on the arguments that an iterator gives, in `_arguments`' order."""
     inputs = []
     for x in dist.owner.inputs:
@@ -51,19 +53,25 @@ def _with_arguments(dist: Any, arguments: Any) -> Any:
     return dist.owner.clone_with_new_inputs(inputs).outputs[dist.index]
 
 
-def _sizes(dist: Any) -> list[Any]:
+def _sizes(dist: TensorVariable) -> list[TensorVariable]:
     op, node = dist.owner.op, dist.owner
     signed = getattr(op, "extended_signature", True) is not None
     own = op.size_param(node) if signed else node.inputs[1]
-    return [own, *(size for part in _components(dist) for size in _sizes(part))]
+    return [own, *(size for component in _components(dist) for size in _sizes(component))]
 
 
-def _flatten(parts: SelectionInputs) -> list[Any]:
-    moments = [x for x in (parts.mean, parts.sd) if x is not None]
-    return [*_arguments(parts.dist), parts.tau, parts.alpha, *moments, *parts.carried]
+def _flatten(selection: SelectionInputs) -> list[Variable]:
+    moments = [x for x in (selection.mean, selection.sd) if x is not None]
+    return [
+        *_arguments(selection.dist),
+        selection.tau,
+        selection.alpha,
+        *moments,
+        *selection.carried,
+    ]
 
 
-def _unflatten(template: SelectionInputs, inputs: Sequence[Any]) -> SelectionInputs:
+def _unflatten(template: SelectionInputs, inputs: Sequence[Variable]) -> SelectionInputs:
     rest = iter(inputs)
     dist = _with_arguments(template.dist, rest)
     tau, alpha, mean, sd = (
@@ -73,7 +81,8 @@ def _unflatten(template: SelectionInputs, inputs: Sequence[Any]) -> SelectionInp
     return replace(template, dist=dist, tau=tau, alpha=alpha, mean=mean, sd=sd, carried=tuple(rest))
 
 
-def _settled(outer: Any, inner: Any) -> Any:
+def _settled(outer: Variable, inner: Variable) -> Variable:
+    """The inner input, or the outer one's value if that is known to be infinite or zero."""
     values = known(outer) if isinstance(outer.type, TensorType) else None
     special = values is not None and values.size and (np.isinf(values).any() or not values.any())
     return inner.type.filter_variable(pt.constant(values)) if special else inner
@@ -93,7 +102,7 @@ class SelectionRV(SymbolicRandomVariable):
     default_output = 0
 
     def __init__(
-        self, *args: Any, template: SelectionInputs, shown: Sequence[int], **kwargs: Any
+        self, *args: object, template: SelectionInputs, shown: Sequence[int], **kwargs: object
     ) -> None:
         self.template, self.shown = template, shown
         response = getattr(template.dist.owner.op, "_print_name", ("Unknown",))[0]
@@ -101,70 +110,86 @@ class SelectionRV(SymbolicRandomVariable):
         super().__init__(*args, **kwargs | {"ndim_supp": 0})
 
     @classmethod
-    def log_likelihood(cls, parts: SelectionInputs, y: Any) -> Any:
+    def log_likelihood(cls, selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
         """Each row's log-probability; NaN in y marks an unselected row."""
-        return terms.log_likelihood(parts, y)
+        return terms.log_likelihood(selection, y)
 
     @classmethod
-    def log_weight(cls, parts: SelectionInputs, y: Any) -> Any:
+    def log_weight(cls, selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
         """log G(y), for the random draws."""
-        return terms.log_weight(parts, y)
+        return terms.log_weight(selection, y)
 
     @classmethod
-    def build(cls, parts: SelectionInputs, size: Any = None) -> Any:
-        """A new variable, whose draws are independent of those of `parts.dist`."""
+    @double_precision()
+    def build(cls, selection: SelectionInputs, size: TensorLike | None = None) -> TensorVariable:
+        """A new variable, whose draws are independent of those of `selection.dist`."""
         if size is None:
-            size = resolve_shapes(pt.broadcast_shape(*parts.tensors))
-        parts = replace(parts, dist=change_dist_size(parts.dist, size))
-        inputs = [*_flatten(parts), pt.random.shared_rng(seed=None)]
+            size = resolve_shapes(pt.broadcast_shape(*selection.tensors))
+        selection = replace(selection, dist=change_dist_size(selection.dist, size))
+        inputs = [*_flatten(selection), pt.random.shared_rng(seed=None)]
         inner = [x.type() for x in inputs]
-        template = _unflatten(parts, inner[:-1])
+        template = _unflatten(selection, inner[:-1])
 
         # An infinite bound, or a shift of zero, decides which formula applies.
         settled = _unflatten(
-            parts, [_settled(*pair) for pair in zip(inputs, inner, strict=True)][:-1]
+            selection, [_settled(*pair) for pair in zip(inputs, inner, strict=True)][:-1]
         )
         y = as_float(settled.dist)
         _, uniform = pt.random.uniform(size=y.shape, rng=inner[-1], return_next_rng=True)
         log_weight = cls.log_weight(settled, y)
-        draw = pt.switch(pt.log(uniform) < log_weight, y, np.nan)
+        draw = pt.switch(pt.log(uniform) < log_weight, y, np.nan).astype(selection.dtype)
         draw = pt.specify_shape(draw, y.type.shape) if y.ndim else draw
         updates = collect_default_updates([draw], inputs=inner, must_be_shared=False)
 
         hidden = _sizes(template.dist)
         shown = [
             i
-            for i, x in enumerate(inner[: len(inner) - 1 - len(parts.carried)])
+            for i, x in enumerate(inner[: len(inner) - 1 - len(selection.carried)])
             if isinstance(x.type, TensorType) and x not in hidden
         ]
         op = cls(inputs=inner, outputs=[draw, *updates.values()], template=template, shown=shown)
         return op(*inputs)
 
-    def parts(self, inputs: Sequence[Any]) -> SelectionInputs:
+    def make_node(self, *inputs: Variable) -> Apply:
+        node = super().make_node(*inputs)
+        node.outputs[0].type = outcome_type(node.outputs[0].type)
+        return node
+
+    def unpack(self, inputs: Sequence[Variable]) -> SelectionInputs:
         """The arguments of `build`, from a node's inputs."""
         return _unflatten(self.template, inputs[:-1])
 
-    def dist_params(self, node: Any) -> tuple[Any, ...]:
+    def dist_params(self, node: Apply) -> tuple[TensorVariable, ...]:
         return tuple(node.inputs[i] for i in self.shown)
 
 
 @_logprob.register(SelectionRV)
-def _selection_logprob(op: SelectionRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
-    parts = op.parts(inputs)
-    term = op.log_likelihood(parts, as_float(values[0]))
-    if covers(term.type.shape, [parts.dist]):
+@double_precision()
+def _selection_logprob(
+    op: SelectionRV, values: Sequence[TensorVariable], *inputs: Variable, **kwargs: object
+) -> TensorVariable:
+    selection = op.unpack(inputs)
+    term = op.log_likelihood(selection, as_float(values[0]))
+    if covers(term.type.shape, [selection.dist]):
         return term
-    return pt.broadcast_arrays(term, pt.zeros(resolve_shapes(tuple(parts.dist.shape))))[0]
+    return pt.broadcast_arrays(term, pt.zeros(resolve_shapes(tuple(selection.dist.shape))))[0]
 
 
 @_support_point.register(SelectionRV)
-def _selection_support_point(op: SelectionRV, rv: Any, *inputs: Any) -> Any:
-    return support_point(op.parts(inputs).dist)
+def _selection_support_point(
+    op: SelectionRV, rv: TensorVariable, *inputs: Variable
+) -> TensorVariable:
+    return support_point(op.unpack(inputs).dist)
 
 
 @_change_dist_size.register(SelectionRV)
-def _resize_selection(op: SelectionRV, rv: Any, new_size: Any, expand: bool = False) -> Any:
-    parts = op.parts(rv.owner.inputs)
+def _resize_selection(
+    op: SelectionRV,
+    rv: TensorVariable,
+    new_size: Sequence[int | TensorVariable],
+    expand: bool = False,
+) -> TensorVariable:
+    selection = op.unpack(rv.owner.inputs)
     return op.build(
-        parts, (*new_size, *resolve_shapes(tuple(parts.dist.shape))) if expand else new_size
+        selection, (*new_size, *resolve_shapes(tuple(selection.dist.shape))) if expand else new_size
     )

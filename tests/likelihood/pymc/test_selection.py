@@ -176,14 +176,14 @@ def test_a_users_own_cdf_and_index_work_on_both_paths(differentiate, given):
 def test_a_subclass_can_replace_the_likelihood_and_carry_its_own_inputs():
     class Scaled(SelectionRV):
         @classmethod
-        def log_likelihood(cls, parts, y):
-            return parts.context * parts.carried[0] * super().log_likelihood(parts, y)
+        def log_likelihood(cls, selection, y):
+            return selection.context * selection.carried[0] * super().log_likelihood(selection, y)
 
     with pm.Model() as model:
         weight = pm.Normal("weight")
         node = Selection.dist(pm.Poisson.dist(2.0), 0.3, -0.5).owner
-        parts = replace(node.op.parts(node.inputs), carried=(weight,), context=2.0)
-        rv = model.register_rv(Scaled.build(parts, (1,)), "y", observed=pt.constant([np.nan]))
+        selection = replace(node.op.unpack(node.inputs), carried=(weight,), context=2.0)
+        rv = model.register_rv(Scaled.build(selection, (1,)), "y", observed=pt.constant([np.nan]))
     value = model.compile_logp(vars=[rv])({"weight": 3.0})
     assert value == pytest.approx(6 * np.log(poisson_terms(2.0, 0.3, -0.5)[-1]))
 
