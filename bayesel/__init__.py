@@ -8,7 +8,7 @@ from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._errors import DataError, SelectionWarning, SpecificationError
-from bayesel._estimation.priors.defaults import Prior
+from bayesel._estimation.priors.prior import Prior
 from bayesel._model import SelectionModel, load
 from bayesel._results.fit import ModeFit
 from bayesel._results.profile import Profile

@@ -3,35 +3,38 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesel._data.arguments import PerRow
+from bayesel._data.formulas.auxiliary import by_parameter
 from bayesel._data.formulas.expressions import caller_functions
+from bayesel._data.predictors import ALPHA
 from bayesel._data.preparation import prepare
+from bayesel._data.table import Table
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import Recipe
-from bayesel._errors import SpecificationError, warn
-from bayesel._estimation.baseline import Baseline, find_baseline
+from bayesel._errors import warn
 from bayesel._estimation.mode.search import find_mode
 from bayesel._estimation.objective import Objective
-from bayesel._estimation.priors.defaults import Prior, Priors, assign_priors, build_priors
+from bayesel._estimation.priors.prior import Prior, assign_priors
+from bayesel._estimation.problem import Problem
+from bayesel._likelihood.compiled.tiles import Evaluation
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._progress import status
+from bayesel._likelihood.parameters import Params
+from bayesel._math.random import Seed
 from bayesel._results.fit import ModeFit
-from bayesel._results.report import Report, Reported, by_equation, describe_rows
+from bayesel._results.report import Report, Reported, report_model
 from bayesel._results.two_step import TwoStepFit, fit_two_step
 
 if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
-
-type Params = Mapping[str, float] | pd.Series
 
 
 class SelectionModel(Reported):
@@ -60,6 +63,9 @@ class SelectionModel(Reported):
     dependence : str or Dependence, optional
         "relative" (the default for a response that cannot be negative), "standardized" (the
         default otherwise) or "linear".
+    auxiliary : str or list of str, optional
+        Formulas for α or for the family's own parameters, such as ``"sigma ~ age"`` and
+        ``"alpha ~ female"``. That of a family's parameter is for its logarithm.
     priors : dict or "flat", optional
         A `Prior` for any label, such as "beta[age]", or block, such as "beta". Printing the model
         shows the priors in force.
@@ -67,28 +73,35 @@ class SelectionModel(Reported):
         What to do about rows with a missing covariate.
     trials, freq_weights, sampling_weights, offset, exposure, selection_offset : str or array
         Each is a column's name or has one value for each row. `trials` can be one number.
+
+    Examples
+    --------
+    >>> model = bayesel.SelectionModel("log(wage) ~ age", "works ~ age + kids", data)
+    >>> fit = model.fit_mle()
     """
 
     def __init__(
         self,
         outcome: str,
         selection: str,
-        data: Any,
+        data: Table,
         family: str | Family = "normal",
         *,
         link: str | None = None,
         mechanism: str | Mechanism | None = None,
         dependence: str | Dependence | None = None,
+        auxiliary: str | Sequence[str] | None = None,
         priors: Mapping[str, Prior] | str | None = None,
         missing: str = "raise",
-        trials: Any = None,
-        freq_weights: Any = None,
-        sampling_weights: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        selection_offset: Any = None,
+        trials: PerRow = None,
+        freq_weights: PerRow = None,
+        sampling_weights: PerRow = None,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        selection_offset: PerRow = None,
     ) -> None:
         recipe = Recipe.choose(family, link, mechanism, dependence)
+        formulas = by_parameter(auxiliary, (ALPHA, *recipe.family.parameters), recipe.family.name)
         sample = prepare(
             outcome,
             selection,
@@ -96,47 +109,32 @@ class SelectionModel(Reported):
             support=recipe.family.support,
             family_name=recipe.family.name,
             unselected_need_mean=recipe.needs_mean,
+            auxiliary=formulas,
+            unselected_need=[name for name in formulas if recipe.unselected_need(name)],
             missing=missing,
+            functions=caller_functions(1),
             trials=trials,
             freq_weights=freq_weights,
             sampling_weights=sampling_weights,
             offset=offset,
             exposure=exposure,
             selection_offset=selection_offset,
-            functions=caller_functions(1),
         )
-        self._likelihood = Likelihood(recipe, sample)
-        self._given_priors = assign_priors(priors, self._likelihood.parameters)
-        if self._given_priors:
+        likelihood = Likelihood(recipe, sample)
+        self._latest = Problem(likelihood, given := assign_priors(priors, likelihood.parameters))
+        if given:
             from bayesel._estimation.priors.given import check_supports
 
-            check_supports(self._given_priors, self._likelihood.parameters)
+            check_supports(given, likelihood.parameters)
 
-    @cached_property
-    def _baseline(self) -> Baseline:
-        with status("Fitting the two equations apart (a first run compiles)"):
-            return find_baseline(self._likelihood)
+    @property
+    def _problem(self) -> Problem:
+        self._latest = self._latest.current()
+        return self._latest
 
-    @cached_property
-    def _without_priors(self) -> Objective:
-        flat = Priors.flat(len(self._likelihood.parameters.labels))
-        return Objective(self._likelihood, self._baseline, flat)
-
-    @cached_property
-    def _with_priors(self) -> Objective:
-        if self._given_priors is None:
-            return self._without_priors
-        priors = build_priors(self._given_priors, self._likelihood, self._baseline)
-        return Objective(self._likelihood, self._baseline, priors)
-
-    def _posterior(self) -> Objective:
-        if self._likelihood.sample.sampling_weights is not None:
-            raise SpecificationError(
-                "There is no posterior with sampling weights: the weighted sum is no "
-                "log-likelihood, so its spread would be wrong. Use fit_mle(), whose standard "
-                "errors are robust, or put the design's variables into both equations."
-            )
-        return self._with_priors
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._problem.likelihood
 
     def _fit(self, objective: Objective, alpha: float | None) -> ModeFit:
         if alpha is not None:
@@ -147,88 +145,211 @@ class SelectionModel(Reported):
         return fit
 
     def fit_mle(self, alpha: float | None = None) -> ModeFit:
-        """The highest maximum of the likelihood, from a scan of α. `alpha` holds α fixed."""
-        return self._fit(self._without_priors, alpha)
+        """The highest maximum of the likelihood, from a scan of α in both directions.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            Hold α fixed; if it has a formula, hold its mean over the rows.
+
+        Returns
+        -------
+        ModeFit
+
+        Examples
+        --------
+        >>> model.fit_mle().summary()
+        """
+        return self._fit(self._problem.without_priors, alpha)
 
     def fit_map(self, alpha: float | None = None) -> ModeFit:
-        """The highest mode of the posterior of the reported parameters. `alpha` holds α fixed."""
-        flat = self._given_priors is None
-        return self._fit(self._without_priors if flat else self._posterior(), alpha)
+        """The highest mode of the posterior density of the reported parameters.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            Hold α fixed; if it has a formula, hold its mean over the rows.
+
+        Returns
+        -------
+        ModeFit
+
+        Examples
+        --------
+        >>> model.fit_map().params
+        """
+        problem = self._problem
+        return self._fit(
+            problem.without_priors if problem.given is None else problem.posterior, alpha
+        )
 
     def fit_two_step(self) -> TwoStepFit:
-        """Heckman's two-step estimator, for a normal response."""
-        fit = fit_two_step(self._without_priors)
+        """Heckman's two-step estimator, for a normal response.
+
+        Returns
+        -------
+        TwoStepFit
+
+        Examples
+        --------
+        >>> model.fit_two_step().params["inverse_mills"]
+        """
+        fit = fit_two_step(self._problem.without_priors)
         for message in fit.warnings:
             warn(message)
         return fit
 
+    def _evaluate(self, params: Params) -> tuple[Evaluation, list[str]]:
+        """Users call this in loops, so it does not trace their own classes anew."""
+        likelihood = self._latest.likelihood
+        parameters = likelihood.parameters
+        return likelihood.as_reported(parameters.vector(params)), parameters.labels
+
     def log_likelihood(self, params: Params) -> float:
-        """The log-likelihood at `params`, which maps each label to a value."""
-        return self._likelihood.as_reported(self._likelihood.parameters.vector(params)).value
+        """The log-likelihood, with all its constants.
+
+        Parameters
+        ----------
+        params : dict or Series
+            A value for each label.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> model.log_likelihood({**fit.params, "alpha": 0.0})
+        """
+        return self._evaluate(params)[0].value
 
     def score(self, params: Params) -> pd.Series:
-        """The gradient of the log-likelihood."""
-        parameters = self._likelihood.parameters
-        gradient = self._likelihood.as_reported(parameters.vector(params)).gradient
-        return pd.Series(gradient, parameters.labels, name="score")
+        """The gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : dict or Series
+            A value for each label.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> model.score(fit.params).abs().max()
+        """
+        found, labels = self._evaluate(params)
+        return pd.Series(found.gradient, labels, name="score")
 
     def hessian(self, params: Params) -> pd.DataFrame:
-        """The second derivatives of the log-likelihood."""
-        parameters = self._likelihood.parameters
-        hessian = self._likelihood.as_reported(parameters.vector(params)).hessian
-        return pd.DataFrame(hessian, parameters.labels, parameters.labels)
+        """The second derivatives of the log-likelihood.
 
-    @cached_property
+        Parameters
+        ----------
+        params : dict or Series
+            A value for each label.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> np.linalg.inv(-model.hessian(fit.params))
+        """
+        found, labels = self._evaluate(params)
+        return pd.DataFrame(found.hessian, labels, labels)
+
+    @property
     def pymc_model(self) -> pm.Model:
         """An ordinary PyMC model: the priors, and the observed variable `y`, a `Selection`."""
-        from bayesel._estimation.posterior.pymc_model import build_pymc_model
-
-        return build_pymc_model(self._posterior())
+        return self._problem.pymc_model
 
     def sample(
         self,
         draws: int = 1000,
         *,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Seed = None,
+        target_accept: float | None = None,
+        progressbar: bool | None = None,
+        var_names: Sequence[str] | None = None,
         alpha: float | None = None,
         log_likelihood: bool = False,
         log_prior: bool = False,
         **kwargs: Any,
     ) -> xr.DataTree:
-        """Draw from the posterior with NUTS: four chains, which start around the highest mode.
+        """Draw from the posterior with NUTS. The chains start around the highest mode.
 
         Parameters
         ----------
         draws : int
             The draws to keep from each chain.
+        tune : int, optional
+            The warm-up draws of each chain: 500, or PyMC's default on its own sampler.
+        chains : int
+        cores : int, optional
+            The chains to run at once. It changes no draw.
+        random_seed : int or numpy.random.Generator, optional
+        target_accept : float, optional
+            By default 0.9, and then 0.99 if that leaves divergences.
+        progressbar : bool, optional
+            It is shown by default.
+        var_names : list of str, optional
+            The variables to keep. Predictions need them all.
         alpha : float, optional
-            Hold α fixed.
+            Hold α fixed; if it has a formula, hold its mean over the rows.
         log_likelihood, log_prior : bool
             Add that group, for `az.loo` and for prior sensitivity. The first has draws × rows
             numbers.
         **kwargs
-            The arguments of `pm.sample`. Those that need a PyMC graph (`step`, `nuts_sampler`,
-            `backend` and the like) run on `pymc_model` itself, which is slower.
+            The other arguments of `pm.sample`. Those that need a PyMC graph (`step`,
+            `nuts_sampler`, `backend` and the like) run on `pymc_model` itself, which is slower.
+
+        Returns
+        -------
+        DataTree
+
+        Examples
+        --------
+        >>> az.summary(model.sample(random_seed=1))
         """
+        from bayesel._estimation.posterior.options import read_request
         from bayesel._estimation.posterior.sampling import sample
         from bayesel._results.groups import add_groups, check_pointwise
 
-        options = dict(kwargs.pop("idata_kwargs", None) or {})
-        log_likelihood = bool(options.pop("log_likelihood", log_likelihood))
-        objective = self._posterior()
-        if log_likelihood:
-            check_pointwise(self._likelihood)
+        kwargs |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        kwargs |= {"random_seed": random_seed, "target_accept": target_accept}
+        kwargs |= {"progressbar": progressbar, "var_names": var_names}
+        kwargs |= {"log_likelihood": log_likelihood, "log_prior": log_prior}
+        problem = self._problem
+        request = read_request(kwargs, problem.likelihood.parameters)
+        objective = problem.posterior
+        if request.log_likelihood:
+            check_pointwise(problem.likelihood)
         if alpha is not None:
             alpha = objective.parameters.checked_alpha(alpha)
-        kwargs |= {"idata_kwargs": options} if options else {}
-        names = kwargs.pop("var_names", None)
-        idata = sample(objective, lambda: self.pymc_model, alpha, log_prior, draws=draws, **kwargs)
-        add_groups(self._likelihood, idata, log_likelihood=log_likelihood)
-        if names is not None:
-            idata["posterior"] = idata["posterior"].to_dataset()[list(names)]
+        idata = sample(objective, lambda: problem.pymc_model, alpha, request)
+        add_groups(problem.likelihood, idata, log_likelihood=request.log_likelihood)
+        if request.var_names is not None:
+            idata["posterior"] = idata["posterior"].to_dataset()[request.var_names]
         return idata
 
     def predict(
-        self, fit: ModeFit | xr.DataTree, data: Any = None, kind: str = "mean", **options: Any
+        self,
+        fit: ModeFit | xr.DataTree,
+        data: Table | None = None,
+        kind: str = "mean",
+        *,
+        level: float = 0.95,
+        draws: int | None = None,
+        trials: PerRow = None,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        selection_offset: PerRow = None,
     ) -> pd.DataFrame | xr.DataArray:
         """Predictions for the fitted rows or for `data`, on the scale of the formula's left side.
 
@@ -236,85 +357,193 @@ class SelectionModel(Reported):
         ----------
         fit : ModeFit or DataTree
         data : DataFrame, optional
+            New rows, in place of the fitted ones.
         kind : str
             "mean" (of the whole population), "mean_selected", "mean_unselected",
             "selection_probability" or, for a binary response, "log_odds_ratio".
-        **options
-            `level` (0.95) for a mode's intervals; `draws`, to thin a posterior to that many for
-            each chain; and `trials`, `offset`, `exposure` or `selection_offset` for the new rows.
+        level : float
+            That of a mode's intervals.
+        draws : int, optional
+            Thin a posterior to this many for each chain.
+        trials, offset, exposure, selection_offset : str or array, optional
+            For the new rows, in place of what the model was given.
 
         Returns
         -------
         DataFrame or DataArray
             From a mode, the columns `estimate`, `se`, `lower` and `upper`, by the delta method.
             From a posterior, one value for each draw and row.
+
+        Examples
+        --------
+        >>> model.predict(fit, kind="mean_unselected")
         """
         from bayesel._results.prediction.predict import predict
 
-        return predict(self._likelihood, fit, data, kind, **options)
+        return predict(
+            self._likelihood,
+            fit,
+            data,
+            kind,
+            level=level,
+            draws=draws,
+            trials=trials,
+            offset=offset,
+            exposure=exposure,
+            selection_offset=selection_offset,
+        )
 
     def marginal_effects(
-        self, fit: ModeFit | xr.DataTree, kind: str = "mean", **options: Any
+        self,
+        fit: ModeFit | xr.DataTree,
+        kind: str = "mean",
+        *,
+        level: float = 0.95,
+        draws: int | None = None,
     ) -> pd.DataFrame:
-        """Each covariate's effect on a `kind` of prediction, averaged over the rows.
+        """Each covariate's effect on a prediction, averaged over the rows.
 
-        A factor's levels are contrasted with its first. The options are `level` and `draws`.
+        A factor's levels are contrasted with its first.
+
+        Parameters
+        ----------
+        fit : ModeFit or DataTree
+        kind : str
+            As for `predict`.
+        level : float
+            That of the intervals.
+        draws : int, optional
+            Thin a posterior to this many for each chain.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `estimate`, `se`, `lower`, `upper` and `contrast`.
+
+        Examples
+        --------
+        >>> model.marginal_effects(fit, kind="mean_selected")
         """
         from bayesel._results.prediction.effects import marginal_effects
 
-        return marginal_effects(self._likelihood, fit, kind, **options)
+        return marginal_effects(self._likelihood, fit, kind, level=level, draws=draws)
 
-    def prior_predictive(self, draws: int = 500, random_seed: Any = None) -> xr.DataTree:
-        """Draws from the priors, and of `selected` and `y_selected` given them."""
+    def prior_predictive(self, draws: int = 500, random_seed: Seed = None) -> xr.DataTree:
+        """Draws from the priors, and of `selected` and `y_selected` given them.
+
+        Parameters
+        ----------
+        draws : int
+        random_seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataTree
+            With the groups `prior`, `prior_predictive` and `observed_data`.
+
+        Examples
+        --------
+        >>> model.prior_predictive(200, random_seed=1)["prior_predictive"]
+        """
         from bayesel._results.simulation.predictive import prior_predictive
 
-        return prior_predictive(self._posterior(), draws, random_seed)
+        return prior_predictive(self._problem.posterior, draws, random_seed)
 
     def posterior_predictive(
-        self, idata: xr.DataTree, random_seed: Any = None, **options: Any
+        self, idata: xr.DataTree, random_seed: Seed = None, *, draws: int | None = None
     ) -> xr.DataTree:
-        """`idata` with draws of `selected`, and of `y_selected` given selection.
+        """Draws of `selected`, and of `y_selected` given selection.
 
-        The option `draws` thins the posterior to that many for each chain.
+        Parameters
+        ----------
+        idata : DataTree
+            The result of `sample`.
+        random_seed : int or numpy.random.Generator, optional
+        draws : int, optional
+            Thin the posterior to this many for each chain, in a copy of `idata`.
+
+        Returns
+        -------
+        DataTree
+            `idata` with the group `posterior_predictive`.
+
+        Examples
+        --------
+        >>> az.plot_ppc_dist(model.posterior_predictive(idata, draws=50), var_names="y_selected")
         """
         from bayesel._results.simulation.predictive import posterior_predictive
 
-        return posterior_predictive(self._likelihood, idata, random_seed, **options)
+        return posterior_predictive(self._likelihood, idata, random_seed, draws)
 
-    def impute(self, idata: xr.DataTree, random_seed: Any = None, **options: Any) -> xr.DataTree:
-        """`idata` with draws of the unseen outcomes, from f·(1 − G)/(1 − π).
+    def impute(
+        self, idata: xr.DataTree, random_seed: Seed = None, *, draws: int | None = None
+    ) -> xr.DataTree:
+        """Draws of the unseen outcomes, from f·(1 − G)/(1 − π).
 
-        The option `draws` thins the posterior to that many for each chain.
+        Parameters
+        ----------
+        idata : DataTree
+            The result of `sample`.
+        random_seed : int or numpy.random.Generator, optional
+        draws : int, optional
+            Thin the posterior to this many for each chain, in a copy of `idata`.
+
+        Returns
+        -------
+        DataTree
+            `idata` with `y_unselected` in the group `predictions`.
+
+        Examples
+        --------
+        >>> model.impute(idata, draws=50)["predictions"]["y_unselected"].mean()
         """
         from bayesel._results.simulation.predictive import impute
 
-        return impute(self._likelihood, idata, random_seed, **options)
+        return impute(self._likelihood, idata, random_seed, draws)
 
     def sensitivity(self, alphas: ArrayLike | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The maximum-likelihood estimates and the population mean, for each assumed α."""
+        """The maximum-likelihood estimates and the population mean, for each assumed α.
+
+        Parameters
+        ----------
+        alphas : list of float, optional
+            By default a grid from strong negative to strong positive dependence.
+        level : float
+            That of the intervals, each of which takes its α as known.
+
+        Returns
+        -------
+        DataFrame
+            A row for each α.
+
+        Examples
+        --------
+        >>> bayesel.plots.plot_sensitivity(model.sensitivity())
+        """
         from bayesel._results.sensitivity import sensitivity
 
-        return sensitivity(self._without_priors, alphas, level)
+        return sensitivity(self._problem.without_priors, alphas, level)
 
     def save(
         self, path: str | os.PathLike[str], fit: ModeFit | TwoStepFit | xr.DataTree | None = None
     ) -> None:
-        """Write the model, with the columns that it uses, and a fit to one netCDF file."""
+        """Write the model, with the columns that it uses, and a fit to one netCDF file.
+
+        Parameters
+        ----------
+        path : str or path
+        fit : ModeFit, TwoStepFit or DataTree, optional
+
+        Examples
+        --------
+        >>> model.save("fit.nc", fit)
+        """
         from bayesel._saving.files import save
 
-        save(self, path, fit, SelectionModel)
+        save(self._problem, path, fit, SelectionModel)
 
     def _report(self) -> Report:
-        likelihood, priors = self._likelihood, self._with_priors.priors
-        table = pd.DataFrame({"prior": priors.descriptions}, likelihood.parameters.labels)
-        notes = list(likelihood.sample.notes)
-        if priors.is_default.any():
-            notes.append(
-                "An equation's default priors are jointly normal, and independent for "
-                "uncorrelated combinations of its columns. fit_mle() uses no priors."
-            )
-        title = f"Selection model: {likelihood.recipe}"
-        return Report(title, [describe_rows(likelihood)], by_equation(likelihood, table), notes)
+        return report_model(self._problem.with_priors)
 
 
 def load(
@@ -336,6 +565,10 @@ def load(
     ------
     DataError
         If the file is truncated or damaged, is not bayesel's, or has a newer format.
+
+    Examples
+    --------
+    >>> model, fit = bayesel.load("fit.nc")
     """
     from bayesel._saving import files
 

@@ -103,7 +103,7 @@ def _climb(likelihood, z, free, bounds, steps):
 
 def slow_search(model, seed):
     """The highest log-likelihood found with |alpha| sd(t) up to 1,000, and its alpha."""
-    likelihood, baseline = model._likelihood, model._baseline
+    likelihood, baseline = model._likelihood, model._problem.baseline
     rng, a, start = np.random.default_rng(seed), likelihood.parameters.alpha, baseline.z
     everything = np.arange(len(start))
     others = np.delete(everything, a)

@@ -31,7 +31,7 @@ OLDER_MODELS = {
 
 def reference_model(case, dataset, **options):
     chosen = OLDER_MODELS.get(case.get("model")) or {
-        name: case[name] for name in ("family", "mechanism", "dependence")
+        name: case.get(name) for name in ("family", "mechanism", "dependence", "auxiliary")
     }
     data = dataset(case["data"])
     return bayesel.SelectionModel(case["outcome"], case["selection"], data, **chosen | options)

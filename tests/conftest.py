@@ -57,6 +57,6 @@ def reference():
     folder = Path(__file__).parent / "reference"
     return {
         name: case
-        for file in ("fits.json", "classical.json")
+        for file in ("fits.json", "classical.json", "extended.json")
         for name, case in json.loads((folder / file).read_text()).items()
     }

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesel._data.columns import as_numbers, refuse_infinite
 from bayesel._data.table import get_column
@@ -13,6 +14,8 @@ from bayesel._data.wording import name_rows
 from bayesel._errors import DataError, SpecificationError
 
 type Argument = str | float | np.ndarray
+# The same as a user gives it.
+type PerRow = str | ArrayLike | None
 
 OF_EQUATION = {"outcome": ("trials", "offset", "exposure"), "selection": ("selection_offset",)}
 
@@ -27,14 +30,14 @@ _RULES = {
 }
 
 
-def normalise(given: Mapping[str, Any], index: pd.Index) -> dict[str, Argument]:
+def normalise(given: Mapping[str, PerRow], index: pd.Index) -> dict[str, Argument]:
     """The arguments that are not None, with each array checked against the rows and copied."""
     return {
         name: _normalise(name, value, index) for name, value in given.items() if value is not None
     }
 
 
-def _normalise(name: str, value: Any, index: pd.Index) -> Argument:
+def _normalise(name: str, value: PerRow, index: pd.Index) -> Argument:
     if isinstance(value, str):
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -1,39 +1,27 @@
-"""The two fitted equations, applied to new rows."""
+"""The fitted equations, applied to new rows."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesel._data import arguments
-from bayesel._data.arguments import OF_EQUATION, Argument
-from bayesel._data.checks.missing import refuse_gaps
-from bayesel._data.columns import conform, refuse_infinite
+from bayesel._data.arguments import OF_EQUATION, Argument, PerRow
+from bayesel._data.columns import conform
 from bayesel._data.formulas.equation import Equation
-from bayesel._data.table import as_table, get_column
+from bayesel._data.predictors import OUTCOME, SELECTION, Covariates
+from bayesel._data.reading import Reading
+from bayesel._data.table import Table, as_table, get_column
 from bayesel._errors import DataError, SpecificationError
-
-
-@dataclass(frozen=True, eq=False)
-class Covariates:
-    """All that the model needs to know of some rows. An equation not asked for is None."""
-
-    X: Any
-    W: Any
-    offset: np.ndarray | None
-    selection_offset: np.ndarray | None
-    trials: np.ndarray | None
-    index: pd.Index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """What the formulas learnt from the fitted rows, and the arguments as they were given."""
 
-    outcome_formula: str
-    selection_formula: str
+    # Both are by the name of the predictor: the outcome, the selection, and any auxiliary ones.
+    formulas: Mapping[str, str]
     equations: Mapping[str, Equation]
     arguments: Mapping[str, Argument]
     dtypes: Mapping[str, Any]
@@ -43,25 +31,26 @@ class Design:
     functions: Mapping[str, Any]
 
     @property
-    def outcome_columns(self) -> tuple[str, ...]:
-        return self.equations["outcome"].side.columns
+    def auxiliary(self) -> dict[str, str]:
+        return {k: text for k, text in self.formulas.items() if k not in (OUTCOME, SELECTION)}
 
-    @property
-    def selection_columns(self) -> tuple[str, ...]:
-        return self.equations["selection"].side.columns
+    def columns(self, parts: Iterable[str]) -> list[str]:
+        """The raw columns that these predictors use."""
+        sides = (self.equations[part].side for part in parts if part in self.equations)
+        return list(dict.fromkeys(name for side in sides for name in side.columns))
 
     def rows(
         self,
-        data: Any,
-        need: Iterable[str] = ("outcome", "selection"),
+        data: Table,
+        need: Iterable[str] | None = None,
         *,
-        trials: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        selection_offset: Any = None,
+        trials: PerRow = None,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        selection_offset: PerRow = None,
     ) -> Covariates:
         """The covariates of new rows. A keyword replaces the argument that the model was given."""
-        need = (need,) if isinstance(need, str) else tuple(need)
+        need = tuple(part for part in self.equations if need is None or part in need)
         table = as_table(data)
         index = table.index
         given = {
@@ -71,23 +60,12 @@ class Design:
             "selection_offset": selection_offset,
         }
         wanted = self._arguments_for(need, arguments.normalise(given, index))
-        names = dict.fromkeys(c for part in need for c in self.equations[part].side.columns)
-        columns = {c: conform(get_column(table, c), c, self.dtypes[c]) for c in names}
-        values = arguments.read(wanted, table)
-        described = {arguments.describe(k, wanted[k]): value for k, value in values.items()}
-        refuse_gaps(columns | described, index)
-        for name, column in columns.items():
-            refuse_infinite(column, name, index)
-        arguments.check(values, wanted, index)
-        frame = pd.DataFrame(columns, index=index, copy=False)
-        matrices = {part: self.equations[part].matrix(frame) for part in need}
-        return Covariates(
-            matrices.get("outcome"),
-            matrices.get("selection"),
-            arguments.total_offset(values),
-            values.get("selection_offset"),
-            values.get("trials"),
-            index,
+        columns = {c: conform(get_column(table, c), c, self.dtypes[c]) for c in self.columns(need)}
+        reading = Reading.of(table, columns, wanted)
+        reading.check_whole()
+        frame = reading.frame
+        return reading.covariates(
+            self.equations, {k: self.equations[k].matrix(frame) for k in need}
         )
 
     def _arguments_for(
@@ -96,7 +74,9 @@ class Design:
         for name in given:
             if name not in self.arguments:
                 raise SpecificationError(f"The model was built without {name}. Leave {name}= out.")
-        names = [name for part in need for name in OF_EQUATION[part] if name in self.arguments]
+        names = [
+            name for part in need for name in OF_EQUATION.get(part, ()) if name in self.arguments
+        ]
         for name in names:
             if name not in given and isinstance(self.arguments[name], np.ndarray):
                 raise DataError(

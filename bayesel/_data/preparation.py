@@ -1,233 +1,257 @@
-"""From two formulas and a table to a checked `Sample`."""
+"""From formulas and a table to a checked `Sample`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesel._data import arguments, responses
-from bayesel._data.arguments import OF_EQUATION
-from bayesel._data.checks import specification as checks
+from bayesel._data.arguments import OF_EQUATION, PerRow
+from bayesel._data.checks import specification
 from bayesel._data.checks.collinearity import refuse_collinear
-from bayesel._data.checks.missing import any_gap, find_gaps, refuse_gaps, rows_to_keep
-from bayesel._data.columns import as_levels, clean, refuse_infinite
-from bayesel._data.design import Covariates, Design
+from bayesel._data.checks.missing import any_gap, find_gaps, rows_to_keep
+from bayesel._data.columns import as_levels, clean
+from bayesel._data.design import Design
 from bayesel._data.formulas.equation import Equation, RightSide, fit_equation
 from bayesel._data.formulas.expressions import Expression, bind
-from bayesel._data.formulas.parsing import ParsedFormula, Piece, parse
+from bayesel._data.formulas.parsing import Piece, parse
+from bayesel._data.levels import refuse_empty_levels
+from bayesel._data.predictors import OUTCOME, SELECTION, Covariates
+from bayesel._data.reading import Reading
 from bayesel._data.sample import Sample
-from bayesel._data.table import as_table, get_column
+from bayesel._data.supports import SUPPORTS, Support
+from bayesel._data.table import Table, as_table, get_column
 from bayesel._errors import SpecificationError, warn
+
+type Functions = Mapping[str, object]
+type Sides = Mapping[str, RightSide]
 
 
 def prepare(
     outcome: str,
     selection: str,
-    data: Any,
+    data: Table,
     *,
     support: str,
     family_name: str,
     unselected_need_mean: bool,
+    auxiliary: Mapping[str, str] | None = None,
+    unselected_need: Collection[str] = (),
     missing: str = "raise",
-    trials: Any = None,
-    freq_weights: Any = None,
-    sampling_weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    selection_offset: Any = None,
-    functions: Mapping[str, Callable[..., Any]] | None = None,
+    functions: Functions | None = None,
+    **per_row: PerRow,
 ) -> Sample:
-    """Read and check the data of a model.
+    """Read and check the data of a model. `per_row` are its weights, offsets and trials.
 
     `unselected_need_mean` is false where the chance of selection does not depend on the outcome's
-    mean. The outcome equation's values may then be missing on unselected rows.
+    mean. The outcome equation's values may then be missing on unselected rows. So may those of an
+    `auxiliary` formula that is not among `unselected_need`.
     """
-    checks.check_options(support, family_name, missing, trials, exposure)
-    functions = functions or {}
-    formulas = parse(outcome), parse(selection)
-    table = as_table(data)
-    y_left = bind(_outcome_left(formulas[0]), table, functions)
-    d_left = bind(formulas[1].left, table, functions) if formulas[1].left else None
-    x_side, w_side = (RightSide.of(formula, table, functions) for formula in formulas)
-    checks.refuse_circular(y_left, d_left, x_side, w_side)
-    given = arguments.normalise(
-        {
-            "trials": trials,
-            "freq_weights": freq_weights,
-            "sampling_weights": sampling_weights,
-            "offset": offset,
-            "exposure": exposure,
-            "selection_offset": selection_offset,
-        },
-        table.index,
-    )
-    notes: list[str] = []
-    columns = _clean_columns(table, x_side, w_side, notes)
-    values = arguments.read(given, table)
-    if d_left is None:
-        indicator = 1.0 - responses.absent_rows(y_left, table)
-    else:
-        indicator = responses.read_indicator(d_left, table)
+    trials, exposure = per_row.get("trials"), per_row.get("exposure")
+    specification.check_options(support, family_name, missing, trials, exposure)
+    formulas = {OUTCOME: outcome, SELECTION: selection, **(auxiliary or {})}
+    (y_piece, d_piece), table, functions = _lefts(formulas), as_table(data), functions or {}
+    y_left = bind(y_piece, table, functions)
+    d_left = bind(d_piece, table, functions) if d_piece else None
+    kind, notes = SUPPORTS[support], list[str]()
+    sides = _sides(formulas, table, functions, kind)
+    specification.refuse_circular(y_left, d_left, sides)
+    reading = _read(table, sides, per_row, notes)
+    needs = {SELECTION, *unselected_need, *[OUTCOME] * unselected_need_mean}
+    kept, selected = _choose_rows(table, reading, sides, (y_left, d_left), needs, missing, notes)
 
-    of_outcome = {name: columns[name] for name in x_side.columns}
-    of_rest = {name: columns[name] for name in w_side.columns}
-    for name, value in values.items():
-        group = of_outcome if name in OF_EQUATION["outcome"] else of_rest
-        group[arguments.describe(name, given[name])] = value
-    hint = ""
-    if d_left is not None:
-        of_rest[d_left.label] = indicator
-        if set(d_left.columns) & set(y_left.columns) and np.isnan(indicator).any():
-            hint = ' To select the rows that have an outcome, give no left side: "~ x + z".'
-    outcome_gaps = find_gaps(of_outcome)
-    kept = rows_to_keep(
-        find_gaps(of_rest),
-        outcome_gaps,
-        indicator,
-        table.index,
-        missing=missing,
-        unselected_need_mean=unselected_need_mean,
-        hint=hint,
-        notes=notes,
-    )
-    index = table.index
-    if not kept.all():
-        index = index[kept]
-        columns = {name: column[kept] for name, column in columns.items()}
-        values = {name: value[kept] for name, value in values.items()}
-    selected = indicator[kept] == 1
-    needed = selected | unselected_need_mean
-    for name, column in columns.items():
-        refuse_infinite(column, name, index)
-    arguments.check(values, given, index, needed)
+    reading = reading.take(kept)
+    reading.check(selected | unselected_need_mean)
+    values = reading.values
     weighted = values.get("freq_weights", 1.0) * values.get("sampling_weights", 1.0) > 0
     counted = np.broadcast_to(weighted, selected.shape)
-    checks.refuse_one_group(selected, counted, d_left or y_left, d_left is None, kept)
-
-    y = np.full(len(index), np.nan)
-    y[selected] = responses.read_outcome(
+    specification.refuse_one_group(selected, counted, d_left or y_left, d_left is None, kept)
+    y, rows = np.full(len(selected), np.nan), kept.copy()
+    rows[kept] = selected
+    y[selected], levels = responses.read_outcome(
         y_left,
         table,
-        kept & (indicator == 1),
-        support=support,
+        rows,
+        support=kind,
         family_name=family_name,
         trials=values["trials"][selected] if "trials" in values else None,
     )
-    frame = pd.DataFrame(columns, index=index, copy=False)
-    complete = ~any_gap(outcome_gaps, len(kept))[kept] & ~any_gap(find_gaps(values), len(index))
-    x_equation, X = _fit_where(x_side, frame, complete, needed)
-    w_equation, W = fit_equation(w_side, frame, np.ones(len(index), dtype=bool))
-    checks.refuse_few_rows(X, W, selected, counted * values.get("freq_weights", 1.0), support)
-    refuse_collinear(W, w_equation.names, "selection", counted)
-    refuse_collinear(X, x_equation.names, "outcome", counted & selected)
+    refuse_empty_levels(y[selected & counted], levels, y_left.label)
+    equations, covariates = _learn(reading, sides, kind, needs, selected, counted)
 
-    lefts = [y_left] if d_left is None else [y_left, d_left]
-    expressions = [*lefts, *x_side.expressions.values(), *w_side.expressions.values()]
-    design = Design(
-        outcome,
-        selection,
-        {"outcome": x_equation, "selection": w_equation},
-        given,
-        {name: column.dtype for name, column in columns.items()},
-        _covariate_levels(frame, x_equation, w_equation),
-        {name: f for expression in expressions for name, f in expression.functions.items()},
-    )
-    others = {v: values[k] for k, v in given.items() if isinstance(v, str)}
+    others = {v: values[k] for k, v in reading.given.items() if isinstance(v, str)}
     others |= _left_columns(y_left, table, kept, selected, y)
     if d_left is not None:
         others |= _left_columns(d_left, table, kept, np.ones_like(selected), selected)
     for note in notes:
         warn(note)
     return Sample(
-        X=X,
-        W=W,
+        covariates=covariates,
         y=y,
         selected=selected,
-        trials=values.get("trials"),
-        offset=arguments.total_offset(values),
-        selection_offset=values.get("selection_offset"),
         freq_weights=values.get("freq_weights"),
         sampling_weights=values.get("sampling_weights"),
-        index=index,
         kept=kept,
-        outcome_terms=x_equation.names,
-        selection_terms=w_equation.names,
         outcome_name=y_left.label,
         selection_name=d_left.label if d_left else None,
         notes=tuple(notes),
-        frame=pd.DataFrame(others | columns, index=index, copy=False),
+        frame=replace(reading, columns={**others, **reading.columns}).frame,
         source=table,
-        design=design,
+        design=_design(formulas, equations, reading, [y_left, d_left]),
         missing=missing,
+        levels=levels,
     )
 
 
 def covariates_only(
     outcome: str,
     selection: str,
-    data: Any,
+    data: Table,
     *,
-    trials: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    selection_offset: Any = None,
-    functions: Mapping[str, Callable[..., Any]] | None = None,
-) -> tuple[Covariates, tuple[str, ...], tuple[str, ...], str, str | None, pd.DataFrame]:
+    support: str = "real",
+    auxiliary: Mapping[str, str] | None = None,
+    functions: Functions | None = None,
+    **per_row: PerRow,
+) -> tuple[Covariates, str, str | None, pd.DataFrame]:
     """Read the right sides alone, for data that do not have the left sides yet.
 
-    Returns the covariates, the terms of the two equations, their left sides as text (a bare
-    column without backticks), and a copy of the whole table.
+    Returns the covariates, the two left sides as text (a bare column without backticks), and a
+    copy of the whole table.
     """
-    formulas = parse(outcome), parse(selection)
-    y_left, d_left = _outcome_left(formulas[0]), formulas[1].left
-    table = as_table(data)
-    index = table.index
-    x_side, w_side = (RightSide.of(formula, table, functions or {}) for formula in formulas)
-    given = arguments.normalise(
-        {
-            "trials": trials,
-            "offset": offset,
-            "exposure": exposure,
-            "selection_offset": selection_offset,
-        },
-        index,
-    )
-    notes: list[str] = []
-    columns = _clean_columns(table, x_side, w_side, notes)
-    values = arguments.read(given, table)
-    refuse_gaps(columns | {arguments.describe(k, given[k]): v for k, v in values.items()}, index)
-    for name, column in columns.items():
-        refuse_infinite(column, name, index)
-    arguments.check(values, given, index)
-    frame = pd.DataFrame(columns, index=index, copy=False)
-    needed = np.ones(len(index), dtype=bool)
-    (x_equation, X), (w_equation, W) = (fit_equation(s, frame, needed) for s in (x_side, w_side))
+    formulas = {OUTCOME: outcome, SELECTION: selection, **(auxiliary or {})}
+    (y_left, d_left), table, notes = _lefts(formulas), as_table(data), list[str]()
+    sides = _sides(formulas, table, functions or {}, SUPPORTS[support])
+    reading = _read(table, sides, per_row, notes)
+    reading.check_whole()
+    frame, every = reading.frame, np.ones(len(table), dtype=bool)
+    fitted = {part: fit_equation(side, frame, every) for part, side in sides.items()}
     for note in notes:
         warn(note)
-    offsets = arguments.total_offset(values), values.get("selection_offset")
-    rows = Covariates(X, W, *offsets, values.get("trials"), index)
-    d_name = d_left.label if d_left else None
-    return rows, x_equation.names, w_equation.names, y_left.label, d_name, table.copy()
+    rows = _assemble(reading, fitted, SUPPORTS[support])[1]
+    return rows, y_left.label, d_left.label if d_left else None, table.copy()
 
 
-def _outcome_left(formula: ParsedFormula) -> Piece:
-    if formula.left is None:
+def _lefts(formulas: Mapping[str, str]) -> tuple[Piece, Piece | None]:
+    outcome, selection = parse(formulas[OUTCOME]), parse(formulas[SELECTION])
+    if outcome.left is None:
         raise SpecificationError(
-            f'The outcome formula {formula.text!r} has no left side. Write it as "y ~ x + z".'
+            f'The outcome formula {outcome.text!r} has no left side. Write it as "y ~ x + z".'
         )
-    return formula.left
+    return outcome.left, selection.left
 
 
-def _clean_columns(
-    table: pd.DataFrame, x_side: RightSide, w_side: RightSide, notes: list[str]
-) -> dict[str, Any]:
-    expressions = [*x_side.expressions.values(), *w_side.expressions.values()]
+def _sides(
+    formulas: Mapping[str, str], table: pd.DataFrame, functions: Functions, support: Support
+) -> Sides:
+    sides = {part: RightSide.of(parse(text), table, functions) for part, text in formulas.items()}
+    return sides | {OUTCOME: sides[OUTCOME].with_intercept()} if support.levels else sides
+
+
+def _read(
+    table: pd.DataFrame, sides: Sides, per_row: Mapping[str, PerRow], notes: list[str]
+) -> Reading:
+    given = arguments.normalise(per_row, table.index)
+    expressions = [e for side in sides.values() for e in side.expressions.values()]
     as_values = {c for e in expressions for c in e.columns if c not in e.label_columns}
-    return {
+    columns = {
         name: clean(get_column(table, name), name, name not in as_values, notes)
-        for name in dict.fromkeys(x_side.columns + w_side.columns)
+        for name in dict.fromkeys(c for side in sides.values() for c in side.columns)
     }
+    return Reading.of(table, columns, given)
+
+
+def _used_by(part: str, side: RightSide, reading: Reading) -> dict[str, Any]:
+    """The columns and the arguments of a predictor, by their names in messages."""
+    names = [name for name in OF_EQUATION.get(part, ()) if name in reading.values]
+    own = {reading.described(name): reading.values[name] for name in names}
+    return {name: reading.columns[name] for name in side.columns} | own
+
+
+def _choose_rows(
+    table: pd.DataFrame,
+    reading: Reading,
+    sides: Sides,
+    lefts: tuple[Expression, Expression | None],
+    needs: Collection[str],
+    missing: str,
+    notes: list[str],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that are kept, and which of those are selected."""
+    (y_left, d_left), hint = lefts, ""
+    used = {part: _used_by(part, side, reading) for part, side in sides.items()}
+    of_rest = used.pop(SELECTION)
+    of_rest |= {reading.described(k): v for k, v in reading.values.items() if k.endswith("weights")}
+    if d_left is None:
+        indicator = 1.0 - responses.absent_rows(y_left, table)
+    else:
+        indicator = of_rest[d_left.label] = responses.read_indicator(d_left, table)
+        if set(d_left.columns) & set(y_left.columns) and np.isnan(indicator).any():
+            hint = ' To select the rows that have an outcome, give no left side: "~ x + z".'
+    of_outcome = {name: column for columns in used.values() for name, column in columns.items()}
+    needed = {name for part, columns in used.items() if part in needs for name in columns}
+    kept = rows_to_keep(
+        find_gaps(of_rest),
+        find_gaps(of_outcome),
+        indicator,
+        table.index,
+        missing=missing,
+        optional=set(of_outcome) - needed,
+        hint=hint,
+        notes=notes,
+    )
+    return kept, indicator[kept] == 1
+
+
+def _learn(
+    reading: Reading,
+    sides: Sides,
+    support: Support,
+    needs: Collection[str],
+    selected: np.ndarray,
+    counted: np.ndarray,
+) -> tuple[dict[str, Equation], Covariates]:
+    """Fit each right side to the rows that have its values, and check the columns that result."""
+    frame, fitted = reading.frame, {}
+    for part, side in sides.items():
+        complete = ~any_gap(find_gaps(_used_by(part, side, reading)), len(frame))
+        fitted[part] = _fit_where(side, frame, complete, selected | (part in needs))
+    equations, covariates = _assemble(reading, fitted, support)
+    repeats = counted * reading.values.get("freq_weights", 1.0)
+    specification.refuse_few_rows(covariates, selected, repeats, support)
+    for part in sorted(fitted, key=lambda part: part != SELECTION):
+        equation, matrix = fitted[part]
+        rows = counted if part == SELECTION else counted & selected
+        refuse_collinear(matrix, equation.names, part, rows)
+    return equations, covariates
+
+
+def _assemble(
+    reading: Reading, fitted: Mapping[str, tuple[Equation, np.ndarray]], support: Support
+) -> tuple[dict[str, Equation], Covariates]:
+    equations = {part: equation for part, (equation, _) in fitted.items()}
+    if support.levels:
+        equations[OUTCOME] = equations[OUTCOME].without_intercept()
+    matrices = {part: matrix[:, equations[part].hidden :] for part, (_, matrix) in fitted.items()}
+    return equations, reading.covariates(equations, matrices)
+
+
+def _design(
+    formulas: Mapping[str, str],
+    equations: Mapping[str, Equation],
+    reading: Reading,
+    lefts: list[Expression | None],
+) -> Design:
+    rights = [e for equation in equations.values() for e in equation.side.expressions.values()]
+    return Design(
+        formulas,
+        equations,
+        reading.given,
+        {name: column.dtype for name, column in reading.columns.items()},
+        _covariate_levels(reading.frame, *equations.values()),
+        {name: f for e in [*lefts, *rights] if e is not None for name, f in e.functions.items()},
+    )
 
 
 def _fit_where(

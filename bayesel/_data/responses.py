@@ -5,11 +5,11 @@ import pandas as pd
 
 from bayesel._data.columns import as_binary, as_numbers, clean, is_absent
 from bayesel._data.formulas.expressions import Expression, Factor, Memory, evaluate
+from bayesel._data.levels import as_ordered
+from bayesel._data.supports import Support
 from bayesel._data.table import get_column
 from bayesel._data.wording import name_rows, show
 from bayesel._errors import DataError, SpecificationError
-
-SUPPORTS = ("binary", "bounded_count", "count", "positive", "nonnegative", "real")
 
 
 def absent_rows(left: Expression, table: pd.DataFrame) -> np.ndarray:
@@ -30,6 +30,8 @@ def _value(left: Expression, table: pd.DataFrame, rows: np.ndarray) -> pd.Series
             column = column.astype(object)
         columns[name] = clean(column, name, labels, [])
     value = evaluate(left, pd.DataFrame(columns, index=index), Memory())
+    if isinstance(value, Factor) and value.levels is not None:
+        return _in_given_order(pd.Series(value.data).set_axis(index), list(value.levels))
     value = value.data if isinstance(value, Factor) else value
     if isinstance(value, dict) or np.ndim(value) != 1:
         raise SpecificationError(
@@ -37,6 +39,13 @@ def _value(left: Expression, table: pd.DataFrame, rows: np.ndarray) -> pd.Series
             "outcome, give the successes and pass trials=."
         )
     return pd.Series(value).set_axis(index)
+
+
+def _in_given_order(column: pd.Series, levels: list[object]) -> pd.Series:
+    """C(y, levels=[...]) orders an outcome. A value that it lacks is left for the checks."""
+    if not column.isin(levels).all():
+        return column
+    return column.astype(pd.CategoricalDtype(pd.Index(levels), ordered=True))
 
 
 def read_indicator(left: Expression, table: pd.DataFrame) -> np.ndarray:
@@ -57,11 +66,11 @@ def read_outcome(
     table: pd.DataFrame,
     rows: np.ndarray,
     *,
-    support: str,
+    support: Support,
     family_name: str,
     trials: np.ndarray | None,
-) -> np.ndarray:
-    """The outcome of the selected `rows`, checked against the family's support."""
+) -> tuple[np.ndarray, tuple[object, ...]]:
+    """The outcome of the selected `rows`, checked against the support, and its levels if any."""
     name = left.label
     absent = np.logical_or.reduce([is_absent(get_column(table, c)[rows], c) for c in left.columns])
     if absent.any():
@@ -72,7 +81,10 @@ def read_outcome(
             "that have an outcome."
         )
     column = _value(left, table, rows)
-    if support == "binary":
+    levels: tuple[object, ...] = ()
+    if support.ordered:
+        y, levels = as_ordered(column, name)
+    elif support.binary:
         y = as_binary(column, name, "outcome", "success")
     else:
         y = as_numbers(column, name)
@@ -90,11 +102,11 @@ def read_outcome(
                 f"selected, in {name_rows(column.index, bad, y)}. {cure}"
             )
 
-    if support != "real":
+    if not support.signed:
         refuse(y < 0, "negative", "Correct or remove those rows, or choose another family.")
-    if support == "positive":
+    if not support.signed and not support.has_lower:
         refuse(y == 0, "zero", "If zero means not observed, mark those rows as unselected.")
-    if support in ("count", "bounded_count"):
+    if support.whole:
         refuse(
             y != np.rint(y),
             "fractional",
@@ -103,9 +115,9 @@ def read_outcome(
         )
     if trials is not None:
         refuse(y > trials, "above the number of trials", "Correct the outcome or trials=.")
-    if support in ("positive", "nonnegative", "real") and len(y) > 1 and y.min() == y.max():
+    if not support.whole and (len(y) > 1 or support.levels) and y.min() == y.max():
         raise DataError(
             f"The outcome {name!r} is {show(y[0])} in every selected row, so there is nothing to "
             "model. Check the column and the selection indicator."
         )
-    return y
+    return y, levels

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 class Support:
     """`lower` is the least value, or a limit that is never reached if not `has_lower`.
 
-    A `bounded` response is at most its row's trials, or 1. One in `levels` is read as it comes,
-    and then coded 0, 1, 2, ... by its family.
+    A `bounded` response is at most its row's trials, or 1. One in `levels` is coded 0, 1, 2, ...
+    by its family; an `ordered` one comes with its levels, and may be text.
     """
 
     lower: float = 0.0
@@ -18,6 +18,7 @@ class Support:
     bounded: bool = False
     has_trials: bool = False
     levels: bool = False
+    ordered: bool = False
 
     @property
     def signed(self) -> bool:
@@ -41,6 +42,7 @@ PUBLIC_SUPPORTS = {
     "nonnegative": Support(),
     "real": Support(-math.inf, has_lower=False),
 }
-SUPPORTS = PUBLIC_SUPPORTS | dict.fromkeys(
-    ("ordered", "numeric"), Support(-math.inf, has_lower=False, levels=True)
-)
+SUPPORTS = PUBLIC_SUPPORTS | {
+    "ordered": Support(-math.inf, has_lower=False, levels=True, ordered=True),
+    "numeric": Support(-math.inf, has_lower=False, levels=True),
+}

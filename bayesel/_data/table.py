@@ -2,13 +2,23 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesel._data.wording import in_formula, listing
 from bayesel._errors import DataError
+
+
+class ArrowLike(Protocol):
+    """A polars DataFrame or an Arrow table."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+type Table = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray | ArrowLike
 
 
 def as_table(data: Any) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from bayesel._distributions.links import Link
 from bayesel._distributions.special import constant, log_integral, no_weight
 from bayesel._errors import SpecificationError
 from bayesel._math.backend import backend
-from bayesel._math.types import Curve, Value
+from bayesel._math.types import Curve, Operand, Value
 
 
 class Family(ABC):
@@ -88,6 +88,27 @@ class Family(ABC):
     @property
     def _support(self) -> Support:
         return SUPPORTS[self.support]
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether all outcomes are whole numbers."""
+        return self._support.whole
+
+    def _range(self, trials: Operand) -> tuple[Operand, Operand]:
+        """The least and the greatest value that the outcome, and so its mean, can have."""
+        return self._support.lower, trials if self._support.bounded else math.inf
+
+    def _fitted(self, y: np.ndarray, weights: np.ndarray, levels: tuple[object, ...]) -> Family:
+        """The family for these selected outcomes, where it has something to learn from them."""
+        return self
+
+    def _encode(self, y: np.ndarray) -> np.ndarray:
+        """Outcomes as its formulas take them. NaN stays NaN."""
+        return y
+
+    def _decode(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Random draws in the outcome's own units."""
+        return y
 
     def _law(self, link: Link, eta: Value, extras: Sequence[Value], trials: Value) -> FamilyLaw:
         """The family at some rows. `extras` are its parameters, and then its cut points."""

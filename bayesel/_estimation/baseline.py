@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesel._distributions.dependence import Standardized
-from bayesel._distributions.special import weighted_sd
 from bayesel._errors import DataError
 from bayesel._estimation.newton import Bounds, maximise
 from bayesel._likelihood.compiled.tiles import Evaluation
 from bayesel._likelihood.likelihood import Likelihood
+
+# The precision of a faint pull to the guess, which keeps the fit finite under separation.
+_PULL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,10 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
     guess, recipe = likelihood.guess, likelihood.recipe
 
     def penalised(z: np.ndarray) -> Evaluation:
-        """A faint pull to the guess keeps the fit finite under separation."""
         value, gradient, hessian = likelihood(z)
-        away = 0.01 * (z - guess)
+        away = _PULL * (z - guess)
         return Evaluation(
-            value - away @ (z - guess) / 2, gradient - away, hessian - 0.01 * np.eye(len(z))
+            value - away @ (z - guess) / 2, gradient - away, hessian - _PULL * np.eye(len(z))
         )
 
     nowhere = Bounds(np.zeros((0, len(guess))), np.zeros(0), ())
@@ -37,7 +37,9 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
     beta, level = likelihood.parameters.beta, guess.copy()
     level[beta] = likelihood.constant[beta] * (likelihood.constant[beta] @ guess[beta])
     for start in (guess, level):
-        found = maximise(penalised, start, likelihood.parameters.alpha, nowhere, lambda value: 1e-7)
+        found = maximise(
+            penalised, start, likelihood.parameters.dependence, nowhere, lambda value: 1e-7
+        )
         if found is not None:
             break
     else:
@@ -46,13 +48,6 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
             "extreme values in the outcome and the offsets; with a family or mechanism of your "
             "own, check its formulas."
         )
-    z = found.z
-    if isinstance(recipe.dependence, Standardized):
-        return Baseline(z, 0.0, 1.0)
-    seen = likelihood.sample.selected & (likelihood.weights > 0)
-    law = likelihood.rows(likelihood.to_values(z)).take(seen).law
-    above, below = (recipe.dependence.h(likelihood.y_seen, 0.0, a, law) for a in (1e-4, -1e-4))
-    t, weights = np.broadcast_to((above - below) / 2e-4, seen.sum()), likelihood.weights_seen
+    mean, sd = likelihood.t_moments(found.z)
     # Under the exponential mechanism alpha is added to exp(tau), so it does not shift the index.
-    mean = 0.0 if recipe.mechanism._nonnegative_alpha else float(np.average(t, weights=weights))
-    return Baseline(z, mean, weighted_sd(t, weights))
+    return Baseline(found.z, 0.0 if recipe.mechanism._nonnegative_alpha else mean, sd)

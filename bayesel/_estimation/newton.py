@@ -1,4 +1,4 @@
-"""Newton's method, with one coordinate held fixed and linear bounds on the others."""
+"""Newton's method, with some coordinates held fixed and linear bounds on the others."""
 
 from __future__ import annotations
 
@@ -150,7 +150,7 @@ def _advance(
 def maximise(
     function: Function,
     z: np.ndarray,
-    fixed: int,
+    fixed: int | list[int],
     bounds: Bounds,
     tolerance: Callable[[float], float],
     local: Evaluation | None = None,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesel._data.predictors import ALPHA
 from bayesel._estimation.baseline import Baseline
 from bayesel._estimation.newton import Bounds
 from bayesel._estimation.priors.defaults import Priors
@@ -11,20 +12,24 @@ from bayesel._likelihood.likelihood import Likelihood
 # A family's own parameter stays within this factor's logarithm of its value in the baseline or
 # its typical value. That is the edge: beyond it the likelihood no longer changes.
 _LOG_RANGE = 19.0
+# How far inside the end of a prior's range the search stays, in units of z.
+_HAIR = 1e-9
 
 
 class Objective:
-    """`lower` and `upper` are the ends of each entry of theta."""
+    """`lower` and `upper` are the ends of each entry of theta.
+
+    `alpha` is the position in z of alpha, or of its mean over the rows, which has no ends.
+    """
 
     def __init__(self, likelihood: Likelihood, baseline: Baseline, priors: Priors) -> None:
         self.likelihood, self.baseline, self.priors = likelihood, baseline, priors
         self.parameters = parameters = likelihood.parameters
         size, self.alpha = len(parameters.labels), parameters.alpha
-        self.is_log = np.arange(size) > self.alpha
+        self.is_log = parameters.is_log
         self.given = np.array(list(priors.given), dtype=int)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
-        half_normal = likelihood.recipe.mechanism._nonnegative_alpha
-        if half_normal:
+        if likelihood.recipe.mechanism._nonnegative_alpha:
             self.lower[self.alpha] = 0.0
         for i, prior in priors.given.items():
             from bayesel._estimation.priors.given import support
@@ -35,22 +40,17 @@ class Objective:
                     ends = np.log(np.maximum(ends, 0))
             self.lower[i], self.upper[i] = max(self.lower[i], ends[0]), ends[1]
         self.bounds = self._bounds()
-        # With no Jacobian, a lognormal density has the further term -log(value).
-        self.matrix = priors.matrix @ likelihood.basis
-        self.tilt = -1.0 * (self.is_log & priors.is_default)
-        self._curvature = self.matrix.T @ self.matrix
-        self._constant = priors.log_constant(
-            slice(None), half_normal and priors.is_default[self.alpha]
-        )
+        self._matrix = priors.matrix @ likelihood.basis
+        self._curvature = self._matrix.T @ self._matrix
 
     def _bounds(self) -> Bounds:
         """The ends, a hair inside, where a prior's density is still finite."""
         basis, lower, upper = self.likelihood.basis, self.lower.copy(), self.upper.copy()
         lengths = np.linalg.norm(basis, axis=1)
         lengths[self.alpha] = 1 / self.baseline.t_sd
-        lower[self.given] += 1e-9 * lengths[self.given]
-        upper[self.given] -= 1e-9 * lengths[self.given]
-        for i in np.flatnonzero(self.is_log):
+        lower[self.given] += _HAIR * lengths[self.given]
+        upper[self.given] -= _HAIR * lengths[self.given]
+        for i in np.flatnonzero(self.parameters.is_dispersion):
             centre = np.clip(self.likelihood.guess[i], lower[i], upper[i])
             lower[i] = max(lower[i], centre - _LOG_RANGE)
             upper[i] = min(upper[i], centre + _LOG_RANGE)
@@ -72,8 +72,15 @@ class Objective:
         room = np.minimum(margin * np.linalg.norm(basis, axis=1), (upper - lower) / 2)
         theta = basis @ z
         change = np.clip(theta, lower + room, upper - room) - theta
-        change[self.alpha] = 0
+        place, weights = self.parameters.place(ALPHA), self.likelihood.alpha_weights
+        change[self.alpha] -= change[place] @ weights / weights[0]
         return z + self.likelihood.inverse_basis @ change
+
+    def directions(self, held: list[int]) -> np.ndarray:
+        """The combinations of z that holding these parameters fixes; for `alpha`, its mean."""
+        rows = self.likelihood.basis[held]
+        rows[np.equal(held, self.alpha)] = np.arange(rows.shape[1]) == self.alpha
+        return rows
 
     def given_terms(self, theta: np.ndarray) -> np.ndarray:
         """The user's log priors, and their first and second derivatives in theta."""
@@ -89,12 +96,12 @@ class Objective:
             )
 
     def log_prior(self, z: np.ndarray) -> Evaluation:
-        residual = self.matrix @ z - self.priors.shift
-        value = self._constant - residual @ residual / 2 + self.tilt @ z
-        gradient, hessian = self.tilt - residual @ self.matrix, -self._curvature
+        theta, residual = self.likelihood.basis @ z, self._matrix @ z - self.priors.shift
+        value = self.priors.log_defaults(theta).sum()
+        gradient, hessian = self.priors.tilt - residual @ self._matrix, -self._curvature
         if self.given.size:
             basis = self.likelihood.basis[self.given]
-            density, first, second = self.given_terms(self.likelihood.basis @ z)
+            density, first, second = self.given_terms(theta)
             if not np.isfinite([density, first, second]).all():
                 return Evaluation(-np.inf, gradient, hessian)
             value, gradient = value + density.sum(), gradient + first @ basis

@@ -1,171 +1,204 @@
-"""The log-likelihood of a sample, in coordinates that suit an optimiser.
-
-There are three forms of the parameter vector. `values` are as reported. `theta` has the logarithm
-of each of the family's own parameters. `z`, with theta = basis @ z, has beta and gamma for
-orthonormal design columns, so that nothing depends on the covariates' units.
-"""
+"""The log-likelihood of a sample, in the coordinates z that suit an optimiser."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from bayesel._data.design import Covariates
-from bayesel._data.predictors import Predictor
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION, Covariates, Predictor
 from bayesel._data.sample import Sample
+from bayesel._distributions.dependence import Standardized
 from bayesel._distributions.recipe import Recipe
 from bayesel._distributions.special import weighted_sd
+from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.compiled.tiles import Evaluation, Tiles, kernel_addresses
+from bayesel._likelihood.coordinates import orthonormalise, rescale
 from bayesel._likelihood.parameters import Parameters
 from bayesel._likelihood.rows import RowLikelihood
 
-
-def _orthonormalise(matrix: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """matrix @ T, whose weighted mean square is the identity, and T.
-
-    One pass through the Gram matrix removes about seven digits of ill-conditioning.
-    """
-    basis, share = np.eye(matrix.shape[1]), weights / weights.sum()
-    for _ in range(4):
-        gram = (matrix.T * share) @ matrix
-        lengths = np.sqrt(np.diag(gram))
-        spectrum, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-        step = (vectors / np.sqrt(np.maximum(spectrum, 1e-14))) @ vectors.T / lengths[:, None]
-        matrix, basis = (step.T @ matrix.T).T, basis @ step
-        if spectrum[0] > 1e-6:
-            break
-    return matrix, basis
+# The step in alpha over which h is differenced, to find the t(y) of any dependence form.
+_ALPHA_STEP = 1e-4
+# eta, tau, alpha and y at which users' classes are told apart. They lie in every support, and the
+# family's parameters start above 2, where a t has its variance.
+_PROBES = np.array(
+    [[0.3, 1.1, 0.6, 0.9], [0.2, -0.7, 0.5, -0.3], [0.6, 0.3, 0.4, 0.8], [1, 2, np.nan, np.nan]]
+)
+_PROBED_EXTRA = 2.7
 
 
 class Likelihood:
-    """Sampling weights are scaled to a mean of one here; `weight_unit` scales a total back."""
+    """Sampling weights are scaled to a mean of one here; `weight_unit` scales a total back.
+
+    `y` is the response as the family codes it. `centres` has each predictor's average in a model
+    with no covariates and even odds of selection, on its link's scale and less its offset.
+    """
 
     def __init__(self, recipe: Recipe, sample: Sample) -> None:
         self.recipe, self.sample = recipe, sample
-        self.parameters = Parameters(recipe, sample.outcome_terms, sample.selection_terms)
-        ones = np.ones(len(sample.y))
-        self.frequencies = ones if sample.freq_weights is None else sample.freq_weights
-        self.weights, self.weight_unit = self.frequencies, 1.0
-        if sample.sampling_weights is not None:
-            self.weight_unit = float(np.average(sample.sampling_weights, weights=self.frequencies))
-            self.weights = self.frequencies * sample.sampling_weights / self.weight_unit
+        self.parameters = parameters = Parameters(recipe, sample.covariates.terms)
+        self.frequencies, self.weights = sample.frequencies, sample.weights
+        self.weight_unit, self.size = sample.weight_unit, float(sample.frequencies.sum())
         self.weighted = sample.freq_weights is not None or sample.sampling_weights is not None
-        self.size = float(self.frequencies.sum())
-
-        seen = sample.selected & (self.weights > 0)
-        self.y_seen, self.weights_seen = sample.y[seen], self.weights[seen]
+        self.y, self.seen = recipe.family._encode(sample.y), sample.seen
+        self.y_seen, self.weights_seen = self.y[self.seen], self.weights[self.seen]
         self.typical = recipe.family.typical(self.y_seen, self.weights_seen)
         # The linear predictor has the response's units under the identity link, and none otherwise.
         identity = recipe.link.name == "identity"
         self.unit = weighted_sd(self.y_seen, self.weights_seen) if identity else 1.0
         self.covariates = self._covariates()
-        X, outcome_basis = _orthonormalise(self.covariates.X, self.weights * sample.selected)
-        W, selection_basis = _orthonormalise(sample.W, self.weights)
-        X *= self.unit
-        rest = np.eye(1 + len(recipe.family.parameters))
-        self.basis = block_diag(outcome_basis * self.unit, selection_basis, rest)
+
+        frames = orthonormalise(parameters, self.covariates, sample)
+        # z for the coefficients that best give one unit of a predictor in all rows.
+        self.constant = np.zeros(len(parameters.labels))
+        for part, frame in frames.items():
+            self.constant[parameters.place(part)] = frame.means * (part != ALPHA)
+        self.centres, self.guess = self._guess(frames[OUTCOME].columns, frames[SELECTION].columns)
+        units = {OUTCOME: self.unit}
+        self.basis, scaled = rescale(parameters, self.covariates, frames, units)
+        if parameters.alpha_varies:
+            units[ALPHA] = 1 / self.t_moments(self.guess)[1]
+            self.basis, scaled = rescale(parameters, self.covariates, frames, units)
         self.inverse_basis = np.linalg.inv(self.basis)
-        # z for the coefficients that best give an index of `unit` in the outcome, and of 1 in the
-        # selection equation. The same numbers are the means of the orthonormal columns.
-        self.constant = np.r_[
-            (self.weights * sample.selected) @ X / (self.unit * self.weights_seen.sum()),
-            self.weights @ W / self.weights.sum(),
-            np.zeros(len(rest)),
-        ]
-        self.guess = self._guess(X, W, seen)
-        c = self.covariates
+        self.frames = {part: frame.without_columns() for part, frame in frames.items()}
+        predictors = [p for _, p in parameters.predictors(scaled) if p is not None]
         weights = self.weights if self.weighted else None
-        self.tiles = Tiles.pack(
-            [
-                Predictor.dense(sample.outcome_terms, X, c.offset),
-                Predictor.dense(sample.selection_terms, W, c.selection_offset),
-                *[Predictor()] * len(rest),
-            ],
-            sample.y,
-            c.trials,
-            weights,
-            recipe.data,
-        )
+        self.tiles = Tiles.pack(predictors, self.y, scaled.trials, weights, recipe.data)
 
     def _covariates(self) -> Covariates:
-        """The fitted rows. Where pi is free of mu, the unselected get a harmless outcome index."""
-        given = self.sample.covariates()
-        if self.recipe.needs_mean:
-            return given
-        seen = self.sample.selected
-        return replace(
-            given,
-            X=np.where(seen[:, None], given.X, 0.0),
-            offset=None if given.offset is None else np.where(seen, given.offset, 0.0),
-            trials=None if given.trials is None else np.where(seen, given.trials, 1.0),
-        )
+        """The fitted rows. Where pi is free of a predictor, the unselected get a harmless value."""
+        given, selected = self.sample.covariates, self.sample.selected
 
-    def _guess(self, X: np.ndarray, W: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Least squares on the link of a response pulled halfway to its mean. Sets `centres`."""
-        c, w, link = self.covariates, self.weights_seen, self.recipe.link
-        y = self.y_seen if c.trials is None else self.y_seen / np.maximum(c.trials[seen], 1)
-        offset = np.zeros(len(y)) if c.offset is None else c.offset[seen]
+        def blank(array: np.ndarray) -> np.ndarray:
+            return np.where(selected if array.ndim == 1 else selected[:, None], array, 0.0)
+
+        def kept(part: str, predictor: Predictor) -> Predictor:
+            if self.recipe.unselected_need(part):
+                return predictor
+            # All rows count in the mean of alpha.
+            return predictor.map_rows(np.nan_to_num if part == ALPHA else blank)
+
+        trials = given.trials
+        if trials is not None and not self.recipe.needs_mean:
+            trials = np.where(selected, trials, 1.0)
+        return Covariates({k: kept(k, p) for k, p in given.predictors.items()}, trials, given.index)
+
+    def _rough_index(self) -> tuple[np.ndarray, float]:
+        """The link of each seen response, pulled halfway to their mean, and the mean's link."""
+        w, link, trials = self.weights_seen, self.recipe.link, self.covariates.trials
+        y = self.y_seen if trials is None else self.y_seen / np.maximum(trials[self.seen], 1)
         mean = np.average(y, weights=w)
         if link.name == "identity":
-            target = y
-        else:
-            mean = np.clip(mean, 0.5 / w.sum() if self.recipe.discrete else 1e-300, None)
-            mean = min(mean, 1 - 0.5 / w.sum()) if link.log_complement else mean
-            target = link.forward((y + mean) / 2 if self.recipe.discrete else y + 1e-3 * mean)
+            return y, float(mean)
+        mean = np.clip(mean, 0.5 / w.sum() if self.recipe.discrete else 1e-300, None)
+        mean = min(mean, 1 - 0.5 / w.sum()) if link.log_complement else mean
+        target = link.forward((y + mean) / 2 if self.recipe.discrete else y + 1e-3 * mean)
+        return target, float(link.forward(mean))
+
+    def _guess(self, X: np.ndarray, W: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
+        """`centres`, and a start in z from least squares on orthonormal columns."""
+        c, w, parameters = self.covariates, self.weights_seen, self.parameters
+        offset = np.zeros(len(w)) if c.offset is None else c.offset[self.seen]
         shift = 0.0 if c.selection_offset is None else c.selection_offset
-        # The average outcome and selection index of a model with no covariates and even odds.
-        self.centres = (
-            float(link.forward(mean) - np.average(offset, weights=w)),
-            -float(np.sum(self.weights * shift) / self.weights.sum()),
+        guess, level = np.zeros(len(parameters.labels)), 0.0
+        if CUT in parameters.parts:
+            below = np.cumsum(np.bincount(self.y_seen.astype(int), w))[:-1] / w.sum()
+            cuts = self.recipe.link.forward(below) + np.average(offset, weights=w)
+            guess[parameters.place(CUT)] = cuts
+        else:
+            spread = np.zeros(len(self.y))
+            target, level = self._rough_index()
+            spread[self.seen] = w * (target - offset)
+            guess[parameters.beta] = spread @ X / (w.sum() * self.unit)
+        side = 2.0 * self.sample.selected - 1
+        guess[parameters.gamma] = (self.weights * (side - shift)) @ W / self.weights.sum()
+        centres = {
+            OUTCOME: float(level - np.average(offset, weights=w)),
+            SELECTION: -float(np.sum(self.weights * shift) / self.weights.sum()),
+            ALPHA: 0.0,
+        }
+        for name in self.recipe.family.parameters:
+            block, centres[name] = parameters.parts[name], float(np.log(self.typical[name]))
+            guess[block.place] = centres[name] * (self.constant[block.place] if block.varies else 1)
+        return centres, guess
+
+    def t_moments(self, z: np.ndarray) -> tuple[float, float]:
+        """With h = tau + alpha t(y): the mean and the sd of t over the selected rows."""
+        dependence = self.recipe.dependence
+        if isinstance(dependence, Standardized):
+            return 0.0, 1.0
+        law = self.rows(self.to_values(z)).take(self.seen).law
+        straight = [0.0] * len(dependence._bends)
+        above, below = (
+            dependence._index(self.y_seen, 0.0, side * _ALPHA_STEP, straight, law)
+            for side in (1, -1)
         )
-        spread = np.zeros(len(seen))
-        spread[seen] = w * (target - offset)
-        beta = spread @ X / (w.sum() * self.unit**2)
-        gamma = (self.weights * (2.0 * self.sample.selected - 1 - shift)) @ W / self.weights.sum()
-        return np.r_[beta, gamma, 0.0, np.log([self.typical[name] for name in self._extras])]
+        t = np.broadcast_to((above - below) / (2 * _ALPHA_STEP), self.y_seen.shape)
+        return float(np.average(t, weights=self.weights_seen)), weighted_sd(t, self.weights_seen)
+
+    def _probe(self) -> tuple[float, ...]:
+        """What the user's own classes give now, at a few fixed inputs."""
+        recipe = self.recipe
+        if not recipe.custom:
+            return ()
+        count = len(recipe.extras)
+        eta, tau, alpha, y = _PROBES
+        rows = RowLikelihood(
+            recipe, eta, tau, alpha, list(_PROBED_EXTRA + np.arange(count) / 2), 3.0
+        )
+        with np.errstate(all="ignore"):
+            return tuple(rows.log_likelihood(np.minimum(y, rows.law.largest))[0].tolist())
+
+    @cached_property
+    def own_formulas(self) -> tuple[float, ...]:
+        """The mark of the user's own classes, as they were when the likelihood was first used."""
+        return self._probe()
 
     @property
-    def _extras(self) -> tuple[str, ...]:
-        return self.recipe.family.parameters
+    def is_stale(self) -> bool:
+        """Whether a global or a class attribute has since changed what their formulas give."""
+        used = "own_formulas" in vars(self)
+        return used and not np.array_equal(self._probe(), self.own_formulas, equal_nan=True)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_addresses"}
 
     @cached_property
     def _addresses(self) -> tuple[int, int]:
+        self.own_formulas  # noqa: B018 (the mark must be of the same moment as the kernels)
         return kernel_addresses(self.recipe, 2)
 
     def __call__(self, z: np.ndarray) -> Evaluation:
         return self.tiles.total(self._addresses, z)
 
     def to_z(self, values: np.ndarray) -> np.ndarray:
-        theta = values.copy()
-        theta[self.parameters.extras] = np.log(values[self.parameters.extras])
-        return np.linalg.solve(self.basis, theta)
+        return np.linalg.solve(self.basis, self.parameters.to_theta(values))
 
     def to_values(self, z: np.ndarray) -> np.ndarray:
-        values = z @ self.basis.T
-        values[..., self.parameters.extras] = np.exp(values[..., self.parameters.extras])
-        return values
+        return self.parameters.from_theta(z @ self.basis.T)
+
+    @property
+    def alpha_weights(self) -> np.ndarray:
+        """The mean of alpha over the rows is these times alpha's parameters."""
+        return self.frames[ALPHA].column_means if self.parameters.alpha_varies else np.ones(1)
+
+    def mean_alpha(self, values: np.ndarray) -> np.ndarray:
+        return values[..., self.parameters.place(ALPHA)] @ self.alpha_weights
 
     def jacobian(self, values: np.ndarray) -> np.ndarray:
         """d values / d z."""
         return self._stretch(values)[:, None] * self.basis
 
     def _stretch(self, values: np.ndarray) -> np.ndarray:
-        return np.where(np.arange(len(values)) > self.parameters.alpha, values, 1.0)
+        return np.where(self.parameters.is_log, values, 1.0)
 
     def as_reported(self, values: np.ndarray) -> Evaluation:
         """The log-likelihood with the user's weights, and its derivatives in `values`."""
         value, gradient, hessian = self(self.to_z(values))
-        stretch = self._stretch(values)
-        back = self.inverse_basis / stretch
+        back = self.inverse_basis / self._stretch(values)
         with np.errstate(invalid="ignore", over="ignore"):
             score, curvature = gradient @ back, back.T @ hessian @ back
-        for i in range(self.parameters.alpha + 1, len(values)):
+        for i in np.flatnonzero(self.parameters.is_log):
             curvature[i, i] -= score[i] / values[i]
         unit = self.weight_unit
         return Evaluation(unit * value, unit * score, unit * (curvature + curvature.T) / 2)
@@ -176,11 +209,7 @@ class Likelihood:
 
     def row_scores(self, values: np.ndarray) -> np.ndarray:
         """Each row's unweighted gradient in z."""
-        _, eta, tau, *rest = self.rows(values).log_likelihood(self.sample.y, order=2)[
-            : 4 + len(self._extras)
-        ]
-        scores = np.column_stack(
-            [eta[:, None] * self.covariates.X, tau[:, None] * self.sample.W, *rest]
-        )
+        slopes = self.rows(values).log_likelihood(self.y, order=1)[1:]
+        scores = self.parameters.row_gradients(slopes, self.covariates)
         scores[self.weights == 0] = 0
         return scores @ self.basis

@@ -1,87 +1,110 @@
-"""The parameters' labels and their order."""
+"""The parameters' labels and their order, and the way from them to the rows' inputs.
+
+A vector of `values` is as it is reported. `theta` is the same with the logarithm of each positive
+scalar, so that every input of a row's likelihood, on its link's scale, is linear in theta.
+"""
 
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION, Covariates, Predictor
 from bayesel._distributions.dependence import correlation
 from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SpecificationError
+from bayesel._likelihood.blocks import BEND, CUT, Block, lay_out
 from bayesel._likelihood.rows import RowLikelihood
+from bayesel._math.types import Operand
 
-OUTCOME_DIM, SELECTION_DIM = "outcome_term", "selection_term"
+if TYPE_CHECKING:
+    import xarray as xr
+
+type Params = Mapping[str, float] | pd.Series
 
 
-@dataclass(frozen=True)
 class Parameters:
-    """A vector of `values` holds beta, gamma, alpha and the family's own, as they are reported."""
+    """`terms` has the columns of each formula, by the name of its predictor."""
 
-    recipe: Recipe
-    outcome_terms: tuple[str, ...]
-    selection_terms: tuple[str, ...]
+    def __init__(self, recipe: Recipe, terms: Mapping[str, tuple[str, ...]]) -> None:
+        self.recipe, self.terms = recipe, terms
+        self.parts = {block.part: block for block in lay_out(recipe, terms)}
+        self.labels = [label for block in self.parts.values() for label in block.labels]
+        self.beta, self.gamma = self.place(OUTCOME), self.place(SELECTION)
+        # The first of alpha's parameters, if it has several.
+        self.alpha, self.alpha_varies = self.parts[ALPHA].start, self.parts[ALPHA].varies
+        self.has_rho = recipe.has_rho and not self.alpha_varies
+        if self.alpha_varies and recipe.mechanism._nonnegative_alpha:
+            raise SpecificationError(
+                f"The {recipe.mechanism.name} mechanism needs alpha >= 0 in every row, and a "
+                'formula for alpha could make it negative. Use mechanism="cloglog", its nearest '
+                "relative, or leave that formula out."
+            )
+
+    def place(self, part: str) -> slice:
+        """Where a part's parameters lie; nowhere, if the model lacks it."""
+        return self.parts[part].place if part in self.parts else slice(0, 0)
+
+    def _mask(self, blocks: Iterator[Block]) -> np.ndarray:
+        mask = np.zeros(len(self.labels), dtype=bool)
+        for block in blocks:
+            mask[block.place] = True
+        return mask
 
     @cached_property
-    def labels(self) -> list[str]:
-        return [
-            *(f"beta[{term}]" for term in self.outcome_terms),
-            *(f"gamma[{term}]" for term in self.selection_terms),
-            "alpha",
-            *self.recipe.family.parameters,
-        ]
+    def is_log(self) -> np.ndarray:
+        """The entries of theta that are logarithms of the values."""
+        return self._mask(b for b in self.parts.values() if b.positive and b.terms is None)
 
-    @property
-    def beta(self) -> slice:
-        return slice(0, len(self.outcome_terms))
+    @cached_property
+    def is_dispersion(self) -> np.ndarray:
+        """The entries of theta that are the logarithm of a family's parameter in all rows."""
+        return self._mask(b for b in self.parts.values() if b.positive and not b.varies)
 
-    @property
-    def gamma(self) -> slice:
-        return slice(len(self.outcome_terms), self.alpha)
+    @cached_property
+    def dependence(self) -> list[int]:
+        """The parameters that are all 0 where selection does not depend on the outcome."""
+        blocks = (block for block in self.parts.values() if block.part in (ALPHA, BEND))
+        return np.flatnonzero(self._mask(blocks)).tolist()
 
-    @property
-    def alpha(self) -> int:
-        return len(self.outcome_terms) + len(self.selection_terms)
-
-    @property
-    def extras(self) -> slice:
-        return slice(self.alpha + 1, len(self.labels))
+    @cached_property
+    def variable_blocks(self) -> list[Block]:
+        """Those that a posterior has. An ordered outcome may have no coefficient at all."""
+        return [block for block in self.parts.values() if block.size]
 
     @property
     def blocks(self) -> dict[str, slice | int]:
         """Where each variable of the posterior lies in the vector."""
-        scalars = {name: i for i, name in enumerate(self.labels) if i >= self.alpha}
-        return {"beta": self.beta, "gamma": self.gamma, **scalars}
+        return {b.name: b.start if b.terms is None else b.place for b in self.variable_blocks}
 
     @property
     def dims(self) -> dict[str, list[str]]:
-        return {"beta": [OUTCOME_DIM], "gamma": [SELECTION_DIM]}
+        return {b.name: [b.dim] for b in self.variable_blocks if b.terms is not None}
 
     @property
     def coords(self) -> dict[str, list[str]]:
-        return {OUTCOME_DIM: list(self.outcome_terms), SELECTION_DIM: list(self.selection_terms)}
+        return {b.dim: list(b.terms) for b in self.variable_blocks if b.terms is not None}
 
-    def unknown(self, label: Any) -> str:
+    def unknown(self, label: object) -> str:
         close = difflib.get_close_matches(str(label), self.labels, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         return f"Unknown parameter {label!r}.{hint} The parameters are: {', '.join(self.labels)}."
 
-    def vector(self, params: Mapping[str, float] | pd.Series) -> np.ndarray:
+    def vector(self, params: Params) -> np.ndarray:
         """Checked values from labels. `rho` is ignored, unless it stands in for `alpha`."""
         if not hasattr(params, "items"):
             raise SpecificationError(f"params must map these labels to values: {self.labels}.")
         given: dict[Any, Any] = dict(params.items())
-        rho = given.pop("rho", None)
-        if "alpha" not in given and rho is not None and self.recipe.has_rho:
+        rho, alpha = given.pop("rho", None), self.labels[self.alpha]
+        if alpha not in given and rho is not None and self.has_rho:
             if not -1 < rho < 1:
                 raise SpecificationError(f"rho must lie strictly between -1 and 1, not {rho}.")
-            given["alpha"] = rho / np.sqrt(1 - rho**2)
+            given[alpha] = rho / np.sqrt(1 - rho**2)
         for label in given:
             if label not in self.labels:
                 raise SpecificationError(self.unknown(label))
@@ -89,14 +112,16 @@ class Parameters:
         if absent:
             raise SpecificationError(f"params lacks a value for {', '.join(absent)}.")
         values = np.array([given[label] for label in self.labels], dtype=float)
-        for i, (label, value) in enumerate(zip(self.labels, values, strict=True)):
-            if not np.isfinite(value) or (i > self.alpha and value <= 0):
-                kind = "positive" if i > self.alpha else "finite"
+        for label, value, positive in zip(self.labels, values, self.is_log, strict=True):
+            if not np.isfinite(value) or (positive and value <= 0):
+                kind = "positive" if positive else "finite"
                 raise SpecificationError(f"{label} must be a {kind} number, not {value}.")
         self.checked_alpha(values[self.alpha])
+        if (np.diff(cuts := values[self.place(CUT)]) <= 0).any():
+            raise SpecificationError(f"The cut points must increase, and are {cuts.tolist()}.")
         return values
 
-    def checked_alpha(self, alpha: Any) -> float:
+    def checked_alpha(self, alpha: float) -> float:
         try:
             value = float(alpha)
         except (TypeError, ValueError):
@@ -111,31 +136,84 @@ class Parameters:
 
     def series(self, values: np.ndarray) -> pd.Series:
         """The labelled values, and then rho where there is one."""
-        if not self.recipe.has_rho:
+        if not self.has_rho:
             return pd.Series(values, self.labels, copy=True)
         return pd.Series([*values, correlation(values[self.alpha])], [*self.labels, "rho"])
 
     def variables(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """Values of shape (..., parameters) as the variables of a posterior group."""
         found = {name: values[..., place] for name, place in self.blocks.items()}
-        return found | ({"rho": correlation(found["alpha"])} if self.recipe.has_rho else {})
+        return found | ({"rho": correlation(values[..., self.alpha])} if self.has_rho else {})
+
+    def from_variables(self, group: xr.Dataset) -> np.ndarray:
+        """The inverse of `variables`: values of shape (chain, draw, parameters)."""
+        values = np.empty((group.sizes["chain"], group.sizes["draw"], len(self.labels)))
+        for name, place in self.blocks.items():
+            values[..., place] = group[name].transpose("chain", "draw", ..., missing_dims="ignore")
+        return values
+
+    def to_theta(self, values: np.ndarray) -> np.ndarray:
+        theta = np.array(values, dtype=float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            theta[..., self.is_log] = np.log(theta[..., self.is_log])
+        return theta
+
+    def from_theta(self, theta: np.ndarray) -> np.ndarray:
+        values = np.array(theta, dtype=float)
+        values[..., self.is_log] = np.exp(values[..., self.is_log])
+        return values
+
+    def predictors(self, covariates: Covariates) -> list[tuple[slice, Predictor | None]]:
+        """For each input of a row's likelihood: its parameters, and its predictor.
+
+        That is None for a formula which `covariates` lacks.
+        """
+        found: list[tuple[slice, Predictor | None]] = []
+        for block in self.parts.values():
+            if block.varies:
+                found.append((block.place, covariates.predictors.get(block.part)))
+            else:
+                places = range(block.start, block.place.stop)
+                found += [(slice(i, i + 1), Predictor()) for i in places]
+        return found
+
+    def inputs(self, theta: Operand, covariates: Covariates) -> list[Operand]:
+        """The rows' inputs on their links' scales, from an array or a tensor (..., parameters).
+
+        A formula that `covariates` lacks gives 0. A row that is NaN in a predictor gives NaN.
+        """
+        return [
+            np.zeros(len(covariates.index))
+            if predictor is None
+            else predictor.apply(
+                theta[..., place.start, None] if predictor.is_scalar else theta[..., place]
+            )
+            for place, predictor in self.predictors(covariates)
+        ]
+
+    def row_gradients(self, slopes: Iterable[np.ndarray], covariates: Covariates) -> np.ndarray:
+        """Each row's gradient in theta, from its derivative in each of its inputs."""
+        gradients = np.zeros((len(covariates.index), len(self.labels)))
+        for slope, (place, predictor) in zip(slopes, self.predictors(covariates), strict=True):
+            if predictor is not None:
+                gradients[:, place] = slope[:, None] * predictor.matrix(len(slope))
+        return gradients
+
+    def gradient(self, slopes: Iterable[np.ndarray], covariates: Covariates) -> np.ndarray:
+        """The sum of `row_gradients`. The rows are the last axis of each slope."""
+        pairs = zip(slopes, self.predictors(covariates), strict=True)
+        parts = [
+            np.zeros((*slope.shape[:-1], place.stop - place.start))
+            if predictor is None
+            else predictor.transpose(slope)
+            for slope, (place, predictor) in pairs
+        ]
+        return np.concatenate(parts, axis=-1)
 
     def rows(self, values: np.ndarray, covariates: Covariates) -> RowLikelihood:
-        """Rows of shape (..., n), from values of shape (..., parameters).
-
-        An equation that `covariates` lacks has an index of 0. A row of X that is NaN gives NaN.
-        """
-
-        def index(matrix: np.ndarray | None, block: slice, offset: np.ndarray | None) -> Any:
-            if matrix is None:
-                return np.zeros(len(covariates.index))
-            return values[..., block] @ matrix.T + (0 if offset is None else offset)
-
-        return RowLikelihood(
-            self.recipe,
-            index(covariates.X, self.beta, covariates.offset),
-            index(covariates.W, self.gamma, covariates.selection_offset),
-            values[..., self.alpha, None],
-            [values[..., i, None] for i in range(self.alpha + 1, len(self.labels))],
-            1.0 if covariates.trials is None else covariates.trials,
-        )
+        """Rows of shape (..., n), from values of shape (..., parameters)."""
+        eta, tau, alpha, *linked = self.inputs(self.to_theta(values), covariates)
+        with np.errstate(over="ignore"):
+            extras: list[Any] = self.recipe.from_links(linked)
+        trials = 1.0 if covariates.trials is None else covariates.trials
+        return RowLikelihood(self.recipe, eta, tau, alpha, extras, trials)

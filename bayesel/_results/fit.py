@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc, chdtri, ndtri
 
+from bayesel._data.predictors import ALPHA
 from bayesel._errors import SpecificationError, warn
 from bayesel._estimation.mode import covariance
+from bayesel._estimation.mode.covariance import Groups
 from bayesel._estimation.mode.curve import ProfileCurve
 from bayesel._estimation.mode.diagnostics import describe_alpha
-from bayesel._estimation.mode.search import Mode, alpha_range, point_at, survey
+from bayesel._estimation.mode.search import Mode, alpha_range, independent_fit, point_at, survey
 from bayesel._estimation.objective import Objective
+from bayesel._likelihood.blocks import CUT
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._results.ownership import check_fit
 from bayesel._results.profile import Profile, default_alphas, profile_frame
 from bayesel._results.report import (
     Report,
@@ -67,6 +71,19 @@ class ModeFit(Reported):
         return np.array(self._mode.values)
 
     @property
+    def _alpha(self) -> float:
+        """alpha, or its mean over the rows."""
+        return float(self._objective.likelihood.mean_alpha(self._values))
+
+    def _check_use(self, likelihood: Likelihood, draws: int | None = None) -> None:
+        """Refuse to serve another model, or to be thinned."""
+        if draws is not None:
+            raise SpecificationError(
+                "draws= thins a posterior, and this fit is a mode. Leave it out."
+            )
+        check_fit(likelihood, self._objective.likelihood)
+
+    @property
     def _has_sampling_weights(self) -> bool:
         return self._objective.likelihood.sample.sampling_weights is not None
 
@@ -96,7 +113,7 @@ class ModeFit(Reported):
         height = "loglik" if self._objective.priors.is_flat else "log_posterior"
         heights = [value for _, value, _ in self._mode.maxima]
         frame = pd.DataFrame({"alpha": self._mode.alphas(self._objective), height: heights})
-        if self._objective.likelihood.recipe.has_rho:
+        if self._objective.parameters.has_rho:
             frame["rho"] = np.sin(np.arctan(frame["alpha"]))
         return frame
 
@@ -128,7 +145,7 @@ class ModeFit(Reported):
         """Schwarz's information criterion. It counts all rows, selected or not."""
         return self._penalised("BIC", math.log(self._objective.likelihood.size))
 
-    def _kind(self, kind: str | None, groups: Any) -> str:
+    def _kind(self, kind: str | None, groups: Groups | None) -> str:
         if kind is None:
             usual = "robust" if self._has_sampling_weights else "joint"
             return usual if groups is None else "cluster"
@@ -143,7 +160,9 @@ class ModeFit(Reported):
             )
         return kind
 
-    def _spread(self, kind: str | None = None, groups: Any = None) -> tuple[np.ndarray, list[int]]:
+    def _spread(
+        self, kind: str | None = None, groups: Groups | None = None
+    ) -> tuple[np.ndarray, list[int]]:
         """A root R of the covariance R R', and the parameters that have no standard error.
 
         The rows of the held parameters are zero, so that R serves the delta method as it is.
@@ -151,22 +170,34 @@ class ModeFit(Reported):
         kind, objective = self._kind(kind, groups), self._objective
         likelihood = objective.likelihood
         z, held = likelihood.to_z(self._values), self._mode.held
+        if likelihood.is_stale:
+            raise SpecificationError(
+                f"The formulas of {' and '.join(likelihood.recipe.custom)} have changed since this "
+                "fit was made. Fit the model again."
+            )
         if kind == "conditional":
-            held = sorted({*held, objective.alpha})
+            held = sorted({*held, *objective.parameters.dependence})
         if kind in _KINDS[:2]:
             matrix = covariance.inverse_information(objective, z, held)
         else:
-            codes = None if groups is None else covariance.cluster_codes(groups, likelihood.sample)
+            codes = covariance.cluster_codes(groups, likelihood.sample)
             matrix = covariance.sandwich(objective, z, held, codes)
         if np.isfinite(matrix).all():
             sd = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
             spectrum, vectors = np.linalg.eigh(matrix / sd / sd[:, None])
             matrix = sd[:, None] * vectors * np.sqrt(np.maximum(spectrum, 0))
         root = likelihood.jacobian(self._values) @ matrix
+        # Holding the mean of alpha leaves each of its coefficients free.
+        if not set(objective.parameters.dependence) <= set(held):
+            held = [
+                i
+                for i in held
+                if i != objective.alpha or objective.parameters.parts[ALPHA].size == 1
+            ]
         root[held] = 0
         return root, [*held, *self._mode.undetermined]
 
-    def covariance(self, kind: str | None = None, groups: Any = None) -> pd.DataFrame:
+    def covariance(self, kind: str | None = None, groups: Groups | None = None) -> pd.DataFrame:
         """The covariance of the free parameters; NaN for one that is fixed or at an edge.
 
         Parameters
@@ -177,25 +208,64 @@ class ModeFit(Reported):
             small.
         groups : str or array, optional
             For "cluster": a column's name, or a label for each row.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit.covariance("robust")
         """
         root, undefined = self._spread(kind, groups)
         root[undefined] = np.nan
         labels = self._objective.parameters.labels
         return pd.DataFrame(root @ root.T, labels, labels)
 
-    def standard_errors(self, kind: str | None = None, groups: Any = None) -> pd.Series:
-        """Standard errors of `params`. The arguments are those of `covariance`."""
+    def standard_errors(self, kind: str | None = None, groups: Groups | None = None) -> pd.Series:
+        """Standard errors of `params`; NaN for one that is fixed or at an edge.
+
+        Parameters
+        ----------
+        kind : {"joint", "conditional", "robust", "cluster"}, optional
+            As for `covariance`.
+        groups : str or array, optional
+            For "cluster": a column's name, or a label for each row.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> fit.standard_errors("cluster", groups="household")
+        """
         matrix = self.covariance(kind, groups)
         errors = pd.Series(np.sqrt(np.diag(matrix)), matrix.index, name="se")
-        if self._objective.likelihood.recipe.has_rho:
-            errors["rho"] = errors["alpha"] * (1 + self.params["alpha"] ** 2) ** -1.5
+        if self._objective.parameters.has_rho:
+            errors["rho"] = errors.iloc[self._objective.alpha] * (1 + self._alpha**2) ** -1.5
         return errors
 
     def _interval(self, level: float) -> tuple[float, float, bool]:
         return alpha_range(self._curve, self._mode, chdtri(1, 1 - checked_level(level)) / 2)
 
     def alpha_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The likelihood-ratio interval for α. An open end is ±inf."""
+        """The likelihood-ratio interval for α, or for its mean over the rows if it has a formula.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+            An open end is ±inf.
+
+        Examples
+        --------
+        >>> lower, upper = fit.alpha_interval(0.9)
+        """
         self._need_likelihood("The likelihood-ratio interval", free_alpha=True)
         lower, upper, gaps = self._interval(level)
         if gaps:
@@ -206,28 +276,77 @@ class ModeFit(Reported):
         return lower, upper
 
     def rho_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The interval for ρ = α/√(1+α²), carried over from that of α."""
-        if not self._objective.likelihood.recipe.has_rho:
-            raise SpecificationError("This model has no correlation rho. Use alpha_interval().")
+        """The interval for ρ = α/√(1+α²), carried over from that of α.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        lower, upper : float
+            An open end is ±1.
+
+        Examples
+        --------
+        >>> lower, upper = fit.rho_interval()
+        """
+        if not self._objective.parameters.has_rho:
+            raise SpecificationError(
+                "This model has no correlation rho, or a different one in each row. Use "
+                "alpha_interval()."
+            )
         lower, upper = self.alpha_interval(level)
         return math.sin(math.atan(lower)), math.sin(math.atan(upper))
 
     def test_independence(self) -> IndependenceTest:
-        """The likelihood-ratio test of α = 0, which is no selection bias."""
+        """The likelihood-ratio test of α = 0, which is no selection bias.
+
+        It tests all of α's coefficients, and any bends, together.
+
+        Returns
+        -------
+        IndependenceTest
+            With `statistic`, `p_value` and `null_distribution`.
+
+        Examples
+        --------
+        >>> fit.test_independence().p_value
+        """
         self._need_likelihood("The likelihood-ratio test", free_alpha=True)
         objective, curve = self._objective, self._curve
         z = objective.likelihood.to_z(self._values)
-        rise = max(0.0, curve.top.value - point_at(curve.copy(), 0.0, 1e-9).value)
-        statistic = 2 * rise / covariance.design_effect(objective, z, self._mode.held)
+        tested = len(objective.parameters.dependence)
+        if tested == 1:
+            null = point_at(curve.copy(), 0.0, 1e-9).value
+        else:
+            null = independent_fit(objective).local.value
+        rise = max(0.0, curve.top.value - null)
+        statistic = 2 * rise / covariance.joint_design_effect(objective, z, self._mode.held)
         if not objective.likelihood.recipe.mechanism._nonnegative_alpha:
-            return IndependenceTest(statistic, float(chdtrc(1, statistic)), "chi2(1)")
+            return IndependenceTest(statistic, float(chdtrc(tested, statistic)), f"chi2({tested})")
         # alpha = 0 is the end of the range, where half of all estimates fall.
         statistic = 0.0 if self._mode.place == "lower" else statistic
         p_value = float(chdtrc(1, statistic)) / 2 if statistic > 0 else 1.0
         return IndependenceTest(statistic, p_value, "an even mixture of 0 and chi2(1)")
 
     def profile(self, alphas: ArrayLike | None = None) -> Profile:
-        """The profile at `alphas`; by default, on a grid over its top."""
+        """The maximum over all other parameters, for each of several values of α.
+
+        Parameters
+        ----------
+        alphas : list of float, optional
+            By default a grid over the top of the curve. With a formula for α, they are its means.
+
+        Returns
+        -------
+        Profile
+
+        Examples
+        --------
+        >>> fit.profile().plot()
+        """
         if alphas is None:
             grid = default_alphas(self._curve, self._mode)
         else:
@@ -237,28 +356,69 @@ class ModeFit(Reported):
         return Profile(profile_frame(self._curve, grid), self._curve, self._mode)
 
     def summary(
-        self, kind: str | None = None, groups: Any = None, level: float = 0.95
+        self, kind: str | None = None, groups: Groups | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Estimates, standard errors, tests against 0, and intervals.
 
         The interval and the test for α and ρ are by likelihood ratio where that is valid, and
         else from the standard error. A positive parameter's interval is symmetric in its
         logarithm.
+
+        Parameters
+        ----------
+        kind : {"joint", "conditional", "robust", "cluster"}, optional
+            As for `covariance`.
+        groups : str or array, optional
+            For "cluster": a column's name, or a label for each row.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `estimate`, `se`, `z`, `p_value`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> fit.summary("robust")
         """
         table = wald_table(self.params, self.standard_errors(kind, groups), level)
-        recipe = self._objective.likelihood.recipe
-        for name in recipe.family.parameters:
+        parameters = self._objective.parameters
+        for name in np.array(parameters.labels)[parameters.is_log]:
             estimate, error = table.loc[name, ["estimate", "se"]]
             factor = np.exp(min(ndtri((1 + level) / 2) * error / estimate, 300))
             table.loc[name, "z":] = [np.nan, np.nan, estimate / factor, estimate * factor]
+        # No cut point is expected to be 0.
+        table.iloc[parameters.place(CUT), 2:4] = np.nan
         usual = self._kind(kind, groups) in ("conditional", self._kind(None, None))
-        if self._objective.priors.is_flat and self._mode.place != "fixed" and usual:
+        alpha, free = parameters.labels[parameters.alpha], self._mode.place != "fixed"
+        if self._objective.priors.is_flat and free and usual and not parameters.alpha_varies:
             test = self.test_independence()
-            table.loc["alpha", "z":] = [np.nan, test.p_value, *self._interval(level)[:2]]
-        if recipe.has_rho:
-            ends = np.sin(np.arctan(table.loc["alpha", ["lower", "upper"]]))
-            table.loc["rho", "z":] = [*table.loc["alpha", ["z", "p_value"]], *ends]
+            table.loc[alpha, "z":] = [np.nan, test.p_value, *self._interval(level)[:2]]
+        if parameters.has_rho:
+            ends = np.sin(np.arctan(table.loc[alpha, ["lower", "upper"]]))
+            table.loc["rho", "z":] = [*table.loc[alpha, ["z", "p_value"]], *ends]
         return table
+
+    def _notes_on_alpha(self) -> list[str]:
+        """The first goes with the note on standard errors."""
+        parameters, flat = self._objective.parameters, self._objective.priors.is_flat
+        name = "The mean of alpha over the rows" if parameters.alpha_varies else "alpha"
+        if self._mode.place == "fixed":
+            return ["", f"{name} is held fixed at {self._alpha:g}."]
+        if not parameters.alpha_varies:
+            bends = " The test includes the bends." * (len(parameters.dependence) > 1)
+            return [f" The interval and the test for alpha are by likelihood ratio.{bends}" * flat]
+        note = f"{name} is {self.maxima['alpha'].iloc[0]:.4g}"
+        if not flat:
+            return ["", f"{note}."]
+        (lower, upper, _), test = self._interval(0.95), self.test_independence()
+        return [
+            "",
+            f"{note}, with the likelihood-ratio interval ({lower:.4g}, {upper:.4g}). The test of "
+            f"no dependence in any row gives {test.null_distribution} = {test.statistic:.2f}, p = "
+            f"{test.p_value:.3g}.",
+        ]
 
     def _report(self) -> Report:
         objective, mode = self._objective, self._mode
@@ -271,13 +431,13 @@ class ModeFit(Reported):
             heights += f", log posterior {mode.height:.2f}"
         if not self.converged:
             heights += " (no verified interior maximum: see the warnings)"
-        notes = [f"Standard errors are {self._kind(None, None)}, and intervals are 95%."]
-        if mode.place == "fixed":
-            notes.append(f"alpha is held fixed at {mode.values[a]:g}.")
-        elif flat:
-            notes[0] += " The interval and the test for alpha are by likelihood ratio."
-            if math.isinf(alpha := self.maxima["alpha"].iloc[0]):
-                table.loc["alpha", "estimate"] = f"-> {alpha:+}"
+        errors, *notes = self._notes_on_alpha()
+        notes.insert(
+            0, f"Standard errors are {self._kind(None, None)}, and intervals are 95%.{errors}"
+        )
+        at_edge = mode.place != "fixed" and math.isinf(alpha := self.maxima["alpha"].iloc[0])
+        if flat and at_edge and not objective.parameters.alpha_varies:
+            table.iloc[a, 0] = f"-> {alpha:+}"
         table.iloc[mode.undetermined, 0] = "(none)"
         if mode.place != "fixed" and len(mode.maxima) > 1:
             others = (

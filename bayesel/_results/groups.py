@@ -11,7 +11,8 @@ import xarray as xr
 
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import RECIPE, ROW, SELECTED_ROW, blocks, read_draws, signature
+from bayesel._results.draws import ROW, SELECTED_ROW, blocks, read_draws
+from bayesel._results.ownership import stamp
 from bayesel._results.simulation.sampler import family_dtype
 
 # The most copies of rows that frequency weights may add: with 4,000 draws they fill 6.4 GB.
@@ -91,14 +92,14 @@ def pointwise(likelihood: Likelihood, idata: xr.DataTree) -> xr.Dataset:
     terms = np.empty((len(draws.values), len(everyone.rows)))
     for block in blocks(len(terms), max(terms.shape[1], len(likelihood.sample.y))):
         rows = likelihood.rows(draws.values[block])
-        terms[block] = rows.log_likelihood(likelihood.sample.y)[0][:, everyone.rows]
+        terms[block] = rows.log_likelihood(likelihood.y)[0][:, everyone.rows]
     variables = {"y": (("chain", "draw", ROW), draws.by_chain(terms))}
     return xr.Dataset(variables, {**draws.coords, ROW: everyone.labels})
 
 
 def add_groups(likelihood: Likelihood, idata: xr.DataTree, *, log_likelihood: bool) -> None:
     """Set `observed_data`, and `log_likelihood` on request. The posterior gets the model's name."""
-    idata["posterior"].attrs[RECIPE] = signature(likelihood)
+    idata["posterior"].attrs |= stamp(likelihood)
     idata["observed_data"] = xr.DataTree(observed_data(likelihood))
     if log_likelihood:
         idata["log_likelihood"] = xr.DataTree(pointwise(likelihood, idata))

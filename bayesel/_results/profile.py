@@ -27,7 +27,16 @@ class Profile:
     _mode: Mode
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns `alpha`, `loglik` and the other parameters; with priors, `log_posterior`."""
+        """The columns `alpha`, `loglik` and the other parameters; with priors, `log_posterior`.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit.profile([-1, 0, 1]).to_frame()
+        """
         return self._frame.copy()
 
     def plot(
@@ -106,6 +115,6 @@ def profile_frame(curve: ProfileCurve, alphas: np.ndarray) -> pd.DataFrame:
         columns["log_posterior"] = heights
     values = likelihood.to_values(z)
     columns |= {k: v for k, v in zip(parameters.labels, values.T, strict=True) if k != "alpha"}
-    if likelihood.recipe.has_rho:
+    if parameters.has_rho:
         columns["rho"] = parameters.variables(values)["rho"]
     return pd.DataFrame(columns)

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from bayesel._data.predictors import OUTCOME, SELECTION
 from bayesel._errors import SpecificationError
+from bayesel._estimation.objective import Objective
+from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.likelihood import Likelihood
 
 
@@ -51,13 +54,15 @@ def describe_rows(likelihood: Likelihood) -> str:
 
 
 def by_equation(likelihood: Likelihood, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """A table whose rows start with beta and gamma, in three titled parts."""
-    parameters, design = likelihood.parameters, likelihood.sample.design
-    return {
-        f"Outcome: {design.outcome_formula}": table.iloc[parameters.beta],
-        f"Selection: {design.selection_formula}": table.iloc[parameters.gamma],
-        "Dependence and dispersion": table.iloc[parameters.alpha :],
-    }
+    """A table whose rows start with the parameters, in a part for each formula and one more."""
+    formulas, tables = likelihood.sample.design.formulas, {}
+    rest = np.ones(len(table), dtype=bool)
+    for part, text in formulas.items():
+        place = likelihood.parameters.place(part)
+        title = part.capitalize() if part in (OUTCOME, SELECTION) else "Auxiliary"
+        tables[f"{title}: {text}"], rest[place] = table.iloc[place], False
+    others = "cut points" if CUT in likelihood.parameters.parts else "dispersion"
+    return tables | ({f"Dependence and {others}": table[rest]} if rest.any() else {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +113,19 @@ class Report:
         parts += ["</table>", *(f"<p>{html.escape(note)}</p>" for note in self.notes)]
         parts += [f"<p><strong>Warning:</strong> {html.escape(text)}</p>" for text in self.warnings]
         return literal_html("".join(parts))
+
+
+def report_model(objective: Objective) -> Report:
+    likelihood, priors = objective.likelihood, objective.priors
+    table = pd.DataFrame({"prior": priors.descriptions}, likelihood.parameters.labels)
+    notes = list(likelihood.sample.notes)
+    if priors.is_default.any():
+        notes.append(
+            "An equation's default priors are jointly normal, and independent for "
+            "uncorrelated combinations of its columns. fit_mle() uses no priors."
+        )
+    title = f"Selection model: {likelihood.recipe}"
+    return Report(title, [describe_rows(likelihood)], by_equation(likelihood, table), notes)
 
 
 class Reported:

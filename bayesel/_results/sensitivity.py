@@ -10,7 +10,15 @@ from scipy.special import chdtri
 from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SpecificationError, warn
 from bayesel._estimation.mode.curve import EXACT, ProfileCurve
-from bayesel._estimation.mode.search import alpha_range, find_mode, judge, point_at
+from bayesel._estimation.mode.scan import start_curve
+from bayesel._estimation.mode.search import (
+    Mode,
+    alpha_range,
+    find_mode,
+    independent_fit,
+    judge,
+    point_at,
+)
 from bayesel._estimation.objective import Objective
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.delta import Delta, normal_reach
@@ -18,7 +26,6 @@ from bayesel._results.prediction.quantities import (
     Quantity,
     averaging_rows,
     bounded_mean,
-    take_rows,
     unbounded_mean,
 )
 
@@ -29,6 +36,21 @@ _USUAL, _FURTHEST = 1.5, 3.0
 def fit_at(curve: ProfileCurve, alpha: float) -> ModeFit:
     """The fit with alpha held, from the points already on the curve."""
     return ModeFit(curve.objective, judge(curve, point_at(curve, alpha, EXACT), "fixed", []), curve)
+
+
+def independent(objective: Objective) -> ModeFit:
+    """The two equations fitted apart: the fit if selection does not depend on the outcome."""
+    likelihood, fixed = objective.likelihood, objective.parameters.dependence
+    if len(fixed) == 1:
+        return fit_at(start_curve(objective), 0.0)
+    found = independent_fit(objective)
+    values, height = (
+        likelihood.to_values(found.z).tolist(),
+        likelihood.weight_unit * found.local.value,
+    )
+    return ModeFit(
+        objective, Mode(values, height, height, found.solved, "fixed", fixed, [], [], [])
+    )
 
 
 def _default_alphas(curve: ProfileCurve, interval: tuple[float, float]) -> np.ndarray:
@@ -63,9 +85,9 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
     grid = np.asarray(_default_alphas(curve, interval) if alphas is None else alphas).tolist()
 
     mean = Quantity(recipe, "mean")
-    covariates = mean.needed(likelihood.sample.covariates())
+    covariates = likelihood.sample.covariates.only(mean.needs)
     rows = averaging_rows(likelihood, covariates)
-    covariates, weights = take_rows(covariates, rows), likelihood.weights[rows]
+    covariates, weights = covariates.take(rows), likelihood.weights[rows]
     weights = weights / weights.sum()
     trials = 1.0 if covariates.trials is None else weights @ covariates.trials
 
@@ -76,8 +98,8 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
         value, gradient = delta.total(mean, covariates, weights)
         error = float(delta.errors(gradient))
         ends = _interval(recipe, float(value), reach * error, trials)
-        params = fit.params.drop("alpha")
-        rho = {"rho": params.pop("rho")} if recipe.has_rho else {}
+        params = fit.params.drop("alpha", errors="ignore")
+        rho = {"rho": params.pop("rho")} if parameters.has_rho else {}
         means = {
             "mean": float(value),
             "mean_se": error,

@@ -40,11 +40,35 @@ class TwoStepFit(Reported):
         return self._params.copy()
 
     def standard_errors(self) -> pd.Series:
-        """Heckman's corrected standard errors; NaN for the derived `sigma` and `rho`."""
+        """Heckman's corrected standard errors; NaN for the derived `sigma` and `rho`.
+
+        Returns
+        -------
+        Series
+
+        Examples
+        --------
+        >>> model.fit_two_step().standard_errors()
+        """
         return self._errors.copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, tests against 0, and intervals."""
+        """Estimates, standard errors, tests against 0, and intervals.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `estimate`, `se`, `z`, `p_value`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> model.fit_two_step().summary()
+        """
         return wald_table(self._params, self._errors, level)
 
     def _report(self) -> Report:
@@ -65,6 +89,11 @@ def fit_two_step(objective: Objective) -> TwoStepFit:
         raise SpecificationError(
             f"The two-step estimator is for Heckman's model, and this one has a {recipe}. Use "
             'family="normal" with its default mechanism and dependence, or fit_mle().'
+        )
+    if sample.design.auxiliary:
+        raise SpecificationError(
+            "The two-step estimator has one sigma and one rho for all rows. Leave auxiliary= out, "
+            "or use fit_mle()."
         )
     if sample.sampling_weights is not None:
         raise SpecificationError(

@@ -19,14 +19,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesel._data.predictors import SELECTION
 from bayesel._errors import DataError, SelectionWarning, SpecificationError
 from bayesel._estimation.mode.search import Mode
-from bayesel._estimation.objective import Objective
-from bayesel._estimation.priors.defaults import Prior
+from bayesel._estimation.priors.prior import Prior
+from bayesel._estimation.problem import Problem
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import RECIPE, signature
 from bayesel._results.fit import ModeFit
 from bayesel._results.groups import observed_data
+from bayesel._results.ownership import check_draws, check_fit, of_another_model
 from bayesel._results.two_step import TwoStepFit
 from bayesel._saving import storage
 from bayesel._version import __version__
@@ -38,45 +39,31 @@ FORMAT_VERSION = 1
 _GROUP = "/bayesel"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _INGREDIENTS = ("family", "link", "mechanism", "dependence")
-_ARRAYS = (
-    "X",
-    "W",
-    "y",
-    "trials",
-    "offset",
-    "selection_offset",
-    "freq_weights",
-    "sampling_weights",
-)
 
 
 class Model(Protocol):
-    """What is saved of a `SelectionModel`, and what a loaded fit is tied to."""
-
-    _likelihood: Likelihood
-    _given_priors: dict[int, Prior] | None
+    """A `SelectionModel`, which this layer does not import."""
 
     @property
-    def _without_priors(self) -> Objective: ...
-
-    @property
-    def _with_priors(self) -> Objective: ...
+    def _problem(self) -> Problem: ...
 
 
-def save(model: Model, path: str | os.PathLike[str], fit: Fit, build: Callable[..., Model]) -> None:
-    """Write `model` and `fit` to `path`, wholly or not at all. `build` is the model's class."""
+def save(
+    problem: Problem, path: str | os.PathLike[str], fit: Fit, build: Callable[..., Model]
+) -> None:
+    """Write a model and `fit` to `path`, wholly or not at all. `build` is the model's class."""
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(
             f"The path must be a file's name, not a {type(path).__name__}: model.save(path, fit)."
         )
-    described, data = _describe_model(model), storage.to_dataset(model._likelihood.sample)
+    described, data = _describe_model(problem), storage.to_dataset(problem.likelihood.sample)
     try:
         _build_model(build, described, data)
     except ValueError as error:
         raise SpecificationError(
             f"The model cannot be saved whole, because it would not load again as it is: {error}"
         ) from error
-    about, groups = _describe_fit(model, fit)
+    about, groups = _describe_fit(problem, fit)
     data.attrs |= {"model": storage.to_json(described), "fit": storage.to_json(about)}
     data.attrs |= {"format_version": FORMAT_VERSION, "bayesel_version": __version__}
     data.attrs["sha256"] = _checksum(data)
@@ -103,15 +90,15 @@ def load[M: Model](path: str | os.PathLike[str], build: Callable[..., M]) -> tup
         if data.attrs["sha256"] != _checksum(data):
             raise DataError("It is damaged or was edited: its checksum is wrong. Save it again.")
         model = _build_model(build, storage.from_json(data.attrs["model"]), data)
-        return model, _build_fit(model, storage.from_json(data.attrs["fit"]), groups)
+        return model, _build_fit(model._problem, storage.from_json(data.attrs["fit"]), groups)
     except (DataError, SpecificationError) as error:
         raise DataError(f"Cannot load {path}. {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise _damaged(path, error) from error
 
 
-def _describe_model(model: Model) -> dict[str, Any]:
-    likelihood, given = model._likelihood, model._given_priors
+def _describe_model(problem: Problem) -> dict[str, Any]:
+    likelihood, given = problem.likelihood, problem.given
     if custom := likelihood.recipe.custom:
         raise SpecificationError(
             f"The model cannot be saved whole: it uses your own class {', '.join(custom)}, and a "
@@ -132,8 +119,11 @@ def _describe_model(model: Model) -> dict[str, Any]:
 
 def _term_sizes(likelihood: Likelihood) -> list[float]:
     """The mean absolute value of each design column, which other knots or centres would change."""
-    sample = likelihood.sample
-    return [*np.abs(sample.X[sample.selected]).mean(axis=0), *np.abs(sample.W).mean(axis=0)]
+    covariates, selected = likelihood.sample.covariates, likelihood.sample.selected
+    columns = [
+        covariates.matrix(part)[selected | (part == SELECTION)] for part in covariates.predictors
+    ]
+    return np.concatenate([np.abs(matrix).mean(axis=0) for matrix in columns]).tolist()
 
 
 def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data: xr.Dataset) -> M:
@@ -144,7 +134,7 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
         priors = {label: Prior(p["name"], **p["arguments"]) for label, p in priors.items()}
     with warnings.catch_warnings(action="ignore", category=SelectionWarning):
         model = build(**arguments, priors=priors)
-    likelihood = model._likelihood
+    likelihood = model._problem.likelihood
     if likelihood.parameters.labels != about["parameters"] or not np.allclose(
         _term_sizes(likelihood), about["term_sizes"], rtol=1e-8, atol=0
     ):
@@ -155,13 +145,13 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
     return model
 
 
-def _describe_fit(model: Model, fit: Fit) -> tuple[dict[str, Any], Groups]:
+def _describe_fit(problem: Problem, fit: Fit) -> tuple[dict[str, Any], Groups]:
     if fit is None:
         return {"kind": "none"}, {}
     if isinstance(fit, ModeFit):
-        return _describe_mode(model, fit), {}
+        return _describe_mode(problem, fit), {}
     if isinstance(fit, TwoStepFit):
-        _check_likelihood(model._likelihood, fit._likelihood)
+        check_fit(problem.likelihood, fit._likelihood)
         return {
             "kind": "two_step",
             "estimates": fit.params.to_dict(),
@@ -173,7 +163,7 @@ def _describe_fit(model: Model, fit: Fit) -> tuple[dict[str, Any], Groups]:
             f"This {type(fit).__name__} is no fit. Pass the result of fit_mle(), fit_map(), "
             "fit_two_step(), sample() or prior_predictive(), or None for the model alone."
         )
-    _check_draws(model._likelihood, fit)
+    _check_tree(problem.likelihood, fit)
     # A tree that ArviZ read from a saved file still has the model's group.
     nodes = (node for node in fit.subtree if node.path != _GROUP or "layout" not in node.attrs)
     packed = {n.path: storage.pack_group(n.to_dataset(inherit=False), n.path) for n in nodes}
@@ -183,13 +173,13 @@ def _describe_fit(model: Model, fit: Fit) -> tuple[dict[str, Any], Groups]:
     return {"kind": "draws", "groups": notes}, {name: group for name, (group, _) in packed.items()}
 
 
-def _describe_mode(model: Model, fit: ModeFit) -> dict[str, Any]:
+def _describe_mode(problem: Problem, fit: ModeFit) -> dict[str, Any]:
     mode, priors = fit._mode, fit._objective.priors
-    _check_likelihood(model._likelihood, fit._objective.likelihood)
+    check_fit(problem.likelihood, fit._objective.likelihood)
     has_priors = bool(priors.given) or priors.is_default.any()
-    if has_priors and priors.given != model._given_priors:
-        raise _of_another_model("priors")
-    labels = model._likelihood.parameters.labels
+    if has_priors and priors.given != problem.given:
+        raise of_another_model("they differ in their priors")
+    labels = problem.likelihood.parameters.labels
     return {
         "kind": "map" if has_priors else "mle",
         "estimates": dict(zip(labels, mode.values, strict=True)),
@@ -204,8 +194,8 @@ def _describe_mode(model: Model, fit: ModeFit) -> dict[str, Any]:
     }
 
 
-def _build_fit(model: Model, about: dict[str, Any], groups: Groups) -> Fit:
-    labels = model._likelihood.parameters.labels
+def _build_fit(problem: Problem, about: dict[str, Any], groups: Groups) -> Fit:
+    labels = problem.likelihood.parameters.labels
     match about["kind"]:
         case "none":
             return None
@@ -221,11 +211,11 @@ def _build_fit(model: Model, about: dict[str, Any], groups: Groups) -> Fit:
                 maxima=[(top["alpha"], top["height"], top["place"]) for top in about["maxima"]],
                 messages=about["warnings"],
             )
-            return ModeFit(model._without_priors if kind == "mle" else model._with_priors, mode)
+            return ModeFit(problem.without_priors if kind == "mle" else problem.with_priors, mode)
         case "two_step":
             estimates = pd.Series(about["estimates"], name="estimate")
             errors = pd.Series(about["standard_errors"], name="se")
-            return TwoStepFit(model._likelihood, estimates, errors, tuple(about["warnings"]))
+            return TwoStepFit(problem.likelihood, estimates, errors, tuple(about["warnings"]))
         case "draws":
             for name, notes in about["groups"].items():
                 groups[name] = storage.unpack_group(groups[name], notes)
@@ -233,43 +223,14 @@ def _build_fit(model: Model, about: dict[str, Any], groups: Groups) -> Fit:
     raise ValueError(f"unknown kind of fit {about['kind']!r}")
 
 
-def _of_another_model(what: str) -> SpecificationError:
-    return SpecificationError(
-        f"The fit is of another model: they differ in their {what}. Save it with the model that "
-        "made it."
-    )
-
-
-def _check_likelihood(ours: Likelihood, theirs: Likelihood) -> None:
-    if signature(ours) != signature(theirs):
-        raise _of_another_model("response, family, link, mechanism or dependence")
-    if ours.parameters.labels != theirs.parameters.labels:
-        raise _of_another_model("terms")
-    for name in _ARRAYS:
-        a, b = getattr(ours.sample, name), getattr(theirs.sample, name)
-        if np.shape(a) != np.shape(b):
-            raise _of_another_model("rows, weights or offsets")
-        # Each column on its own scale, so that only rounding passes.
-        if a is not None and not np.allclose(a, b, 0, 1e-10 * np.nanmax(abs(a), 0), equal_nan=True):
-            raise _of_another_model("data")
-
-
-def _check_draws(ours: Likelihood, idata: xr.DataTree) -> None:
-    parameters = ours.parameters
-    for group in (idata[name] for name in ("posterior", "prior") if name in idata.children):
-        if group.attrs.get(RECIPE, signature(ours)) != signature(ours):
-            raise _of_another_model("response, family, link, mechanism or dependence")
-        # Draws that bear the model's name may lack what var_names= left out.
-        if RECIPE not in group.attrs and not set(parameters.blocks) <= set(group.variables):
-            raise _of_another_model("parameters")
-        for dim, terms in parameters.coords.items():
-            if dim in group.dims and group.variables[dim].values.tolist() != terms:
-                raise _of_another_model("terms")
+def _check_tree(ours: Likelihood, idata: xr.DataTree) -> None:
+    for group in {"posterior", "prior"} & set(idata.children):
+        check_draws(ours, idata[group].to_dataset(), whole=False)
     if "observed_data" in idata.children:
         seen, expected = idata["observed_data"], observed_data(ours)
         for name in set(expected.data_vars) & set(seen.data_vars):
             if not np.array_equal(seen.variables[name], expected[name]):
-                raise _of_another_model("data")
+                raise of_another_model("they differ in their data")
 
 
 def _checksum(data: xr.Dataset) -> str:

@@ -6,6 +6,7 @@ The columns in use are kept as the user gave them, dropped rows too. Reading the
 
 import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesel._data.formulas.safety import check_formula_is_safe
+from bayesel._data.predictors import OUTCOME, SELECTION
 from bayesel._data.sample import Sample
 from bayesel._data.wording import listing
 from bayesel._errors import DataError, SpecificationError
@@ -60,11 +62,17 @@ def from_json(text: str) -> Any:
     return json.loads(text, object_hook=lambda d: float(d["$float"]) if [*d] == ["$float"] else d)
 
 
+def _check_formulas(main: Iterable[str], auxiliary: Iterable[str], columns: pd.Index) -> None:
+    """An auxiliary formula's left side is a parameter's name, and is never evaluated."""
+    for formula in (*main, *("~" + str(text).partition("~")[2] for text in auxiliary)):
+        check_formula_is_safe(formula, columns)
+
+
 def to_dataset(sample: Sample) -> xr.Dataset:
     design, table = sample.design, sample.source
     try:
-        for formula in (design.outcome_formula, design.selection_formula):
-            check_formula_is_safe(formula, sample.frame.columns)
+        main = design.formulas[OUTCOME], design.formulas[SELECTION]
+        _check_formulas(main, design.auxiliary.values(), sample.frame.columns)
         if design.functions:
             raise SpecificationError(f"its formulas call your own {listing(design.functions)}")
     except SpecificationError as error:
@@ -87,8 +95,9 @@ def to_dataset(sample: Sample) -> xr.Dataset:
 
     index = table.index
     layout = {
-        "outcome": design.outcome_formula,
-        "selection": design.selection_formula,
+        "outcome": design.formulas[OUTCOME],
+        "selection": design.formulas[SELECTION],
+        **({"auxiliary": list(design.auxiliary.values())} if design.auxiliary else {}),
         "missing": sample.missing,
         "columns": [
             put(f"column_{i}", name, table[name], f"column {name!r}")
@@ -117,8 +126,8 @@ def from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
             f"{error}). Save the model again."
         ) from error
     try:
-        for formula in (result["outcome"], result["selection"]):
-            check_formula_is_safe(formula, result["data"].columns)
+        main = result["outcome"], result["selection"]
+        _check_formulas(main, result.get("auxiliary", ()), result["data"].columns)
     except SpecificationError as error:
         raise DataError(
             f"The saved formula is refused: {str(error).rstrip('.')}. bayesel saves no such "
@@ -144,6 +153,7 @@ def _read(dataset: xr.Dataset) -> dict[str, Any]:
     given = layout["arguments"] | {name: dataset[name].to_numpy() for name in layout["arrays"]}
     return {
         **{key: layout[key] for key in ("outcome", "selection", "missing")},
+        **({"auxiliary": list(layout["auxiliary"])} if "auxiliary" in layout else {}),
         "data": data,
         **{name: given.get(name) for name in _ARGUMENTS},
     }

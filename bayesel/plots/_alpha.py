@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesel._errors import SpecificationError
@@ -31,7 +30,7 @@ def _widened(fit: ModeFit, draws: np.ndarray | None, level: float) -> Profile:
     curve, grid = fit._curve, default_alphas(fit._curve, fit._mode)
     wanted = [] if draws is None else list(np.quantile(draws, [0.002, 0.998]))
     if fit._mode.place == "fixed":
-        wanted += [curve.alpha(curve.s(fit.params["alpha"]) + side) for side in (-0.1, 0.1)]
+        wanted += [curve.alpha(curve.s(fit._alpha) + side) for side in (-0.1, 0.1)]
     lower, upper, gaps = fit._interval(level)
     if gaps:
         wanted += list(np.clip([lower, upper], curve.points[0].alpha, curve.points[-1].alpha))
@@ -44,7 +43,10 @@ def _widened(fit: ModeFit, draws: np.ndarray | None, level: float) -> Profile:
 
 
 def plot_profile(
-    fit: ModeFit | Profile, idata: Any = None, level: float = 0.95, ax: Axes | None = None
+    fit: ModeFit | Profile,
+    idata: xr.DataTree | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """The profile of α relative to its maximum, with the likelihood-ratio cut-off and interval.
 
@@ -94,7 +96,12 @@ def plot_sensitivity(frame: pd.DataFrame, column: str = "mean", ax: Axes | None 
         ends = frame[f"{column}_lower"], frame[f"{column}_upper"]
         label = f"{level} interval given α".strip()
         ax.fill_between(alphas, *ends, color=BLUE, alpha=0.2, linewidth=0, label=label)
-    alpha_axis(ax, alphas, facts.get("alpha_scale", np.inf))
+    alpha_axis(
+        ax,
+        alphas,
+        facts.get("alpha_scale", np.inf),
+        any(str(name).startswith("alpha[") for name in frame),
+    )
     if (alphas == 0).any():
         naive = frame[column].to_numpy()[alphas == 0][0]
         ax.plot(0, naive, "s", color=RED, clip_on=False, label="No selection bias")

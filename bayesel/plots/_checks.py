@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
 from bayesel._errors import SpecificationError
-from bayesel._estimation.mode.scan import start_curve
 from bayesel._model import SelectionModel
 from bayesel._results.draws import blocks
 from bayesel._results.figures.style import BLUE, GREY, RED, axes, legend, literal, percent
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import Quantity
-from bayesel._results.sensitivity import fit_at
+from bayesel._results.sensitivity import independent
 from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
 
@@ -34,7 +33,7 @@ def _wald(fit: ModeFit, positions: list[int], reach: float) -> np.ndarray:
 
 def plot_coefficients(
     model: SelectionModel,
-    fit: Any,
+    fit: ModeFit | xr.DataTree,
     terms: Sequence[str] | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
@@ -52,13 +51,13 @@ def plot_coefficients(
     ax : Axes, optional
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
-    values, known = parameter_values(likelihood, fit), likelihood.parameters.outcome_terms
+    values, known = parameter_values(likelihood, fit), likelihood.sample.outcome_terms
     chosen = terms is not None
     terms = list(known if terms is None else [terms] if isinstance(terms, str) else terms)
     if not terms or any(term not in known for term in terms):
         raise SpecificationError(f"terms must name some of {', '.join(known)}, not {terms!r}.")
     positions = [known.index(term) for term in terms]
-    naive = _wald(fit_at(start_curve(model._without_priors), 0.0), positions, reach)
+    naive = _wald(independent(model._problem.without_priors), positions, reach)
     if isinstance(fit, ModeFit):
         corrected = _wald(fit, positions, reach)
     else:
@@ -87,7 +86,11 @@ def plot_coefficients(
 
 
 def plot_calibration(
-    model: SelectionModel, fit: Any, bins: int = 10, level: float = 0.95, ax: Axes | None = None
+    model: SelectionModel,
+    fit: ModeFit | xr.DataTree,
+    bins: int = 10,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """The share selected against the fitted probability of selection, in groups of equal weight.
 

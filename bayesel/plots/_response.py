@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.special import expit, logit
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import Covariates
+from bayesel._data.table import Table
 from bayesel._errors import DataError, SpecificationError
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.rows import RowLikelihood
@@ -17,7 +17,7 @@ from bayesel._model import SelectionModel
 from bayesel._results.figures.style import BLUE, DARK, GREY, RED, axes, legend, literal, percent
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.delta import Delta, normal_reach
-from bayesel._results.prediction.quantities import averaging_rows, take_rows
+from bayesel._results.prediction.quantities import averaging_rows
 from bayesel._results.simulation.sampler import draw_given
 from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
@@ -25,10 +25,12 @@ from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 _FEW = 12
 
 
-def _population(likelihood: Likelihood, data: Any, most: int) -> tuple[Covariates, np.ndarray]:
+def _population(
+    likelihood: Likelihood, data: Table | None, most: int
+) -> tuple[Covariates, np.ndarray]:
     """Rows and their shares. Of many rows, a fixed random sample stands for all."""
     if data is None:
-        covariates = likelihood.sample.covariates()
+        covariates = likelihood.sample.covariates
         weights = likelihood.weights * averaging_rows(likelihood, covariates)
     else:
         covariates = likelihood.sample.design.rows(data)
@@ -41,19 +43,19 @@ def _population(likelihood: Likelihood, data: Any, most: int) -> tuple[Covariate
         picked = order[np.searchsorted(np.cumsum(weights[order]), marks)]
         weights = np.bincount(picked, minlength=len(weights))
     rows = weights > 0
-    return take_rows(covariates, rows), weights[rows] / weights.sum()
+    return covariates.take(rows), weights[rows] / weights.sum()
 
 
 def _grid(likelihood: Likelihood, values: np.ndarray, rows: Covariates, size: int) -> np.ndarray:
     """Values of y over the bulk of both the seen and the unseen outcomes."""
     recipe = likelihood.recipe
-    if recipe.family.support == "binary":
-        return np.arange(2.0)
-    tail = 0.005 if recipe.family.support == "real" else 0.015
+    if recipe.family._support.binary or recipe.family._support.levels:
+        return np.arange(2.0 + max(len(recipe.family._cuts) - 1, 0))
+    tail = 0.005 if recipe.family._support.signed else 0.015
     seen = np.quantile(
         likelihood.y_seen, [tail, 1 - tail], weights=likelihood.weights_seen, method="inverted_cdf"
     )
-    some = take_rows(rows, np.arange(1000) * len(rows.index) // 1000)
+    some = rows.take(np.arange(1000) * len(rows.index) // 1000)
     at = likelihood.parameters.rows(np.median(values, axis=0), some)
     try:
         unseen = np.nanquantile(draw_given(at, False, np.random.default_rng(0)), [tail, 1 - tail])
@@ -65,7 +67,7 @@ def _grid(likelihood: Likelihood, values: np.ndarray, rows: Covariates, size: in
         last = min(max(last, first + 2), np.inf if rows.trials is None else rows.trials.max())
         first = 0 if first < 0.2 * last else min(first, last - 1)
         return np.unique(np.rint(np.linspace(first, last, size)))
-    if recipe.family.support == "real":
+    if recipe.family._support.signed:
         return np.linspace(first - 0.08 * (last - first), last + 0.08 * (last - first), size)
     # Closer together towards zero, where a skewed density changes fastest.
     return np.linspace(np.sqrt(max(first / 2, last / 500)), np.sqrt(last), size) ** 2
@@ -90,7 +92,11 @@ def _response_axis(ax: Axes, likelihood: Likelihood, y: np.ndarray) -> None:
 
 
 def plot_selection_curve(
-    model: SelectionModel, fit: Any, data: Any = None, level: float = 0.95, ax: Axes | None = None
+    model: SelectionModel,
+    fit: ModeFit | xr.DataTree,
+    data: Table | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
 ) -> Axes:
     """G(y), the chance of selection if the outcome were y, averaged over the rows.
 
@@ -152,7 +158,9 @@ def _observed(likelihood: Likelihood, y: np.ndarray, bins: int) -> tuple[np.ndar
     return counts / likelihood.weights_seen.sum() / np.diff(edges), edges
 
 
-def plot_response(model: SelectionModel, fit: Any, ax: Axes | None = None) -> Axes:
+def plot_response(
+    model: SelectionModel, fit: ModeFit | xr.DataTree, ax: Axes | None = None
+) -> Axes:
     """The response's fitted distribution in the population, the selected and the unselected.
 
     The seen outcomes are drawn with them, and should match the curve of the selected.

@@ -93,7 +93,8 @@ def test_covariates_are_listed_with_their_levels(data, build):
         "flag": (False, True),
         "x": None,
     }
-    assert (design.outcome_columns, design.selection_columns) == (("g", "age"), ("b", "flag", "x"))
+    assert design.columns(["outcome"]) == ["g", "age"]
+    assert design.columns(["selection"]) == ["b", "flag", "x"]
 
 
 @pytest.mark.parametrize(("column", "value"), [("g", "west"), ("b", 1), ("age", 30), ("x", 0.5)])

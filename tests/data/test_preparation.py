@@ -266,7 +266,12 @@ def test_covariates_alone_need_no_left_sides(data, build):
     rows, *names, frame = covariates_only("`my y` ~ g", "d ~ z", table, exposure="age")
     np.testing.assert_array_equal(rows.X, build(data, "y ~ g").X)
     np.testing.assert_array_equal(rows.offset, np.log(data.age))
-    assert names == [("Intercept", "g[T.south]", "g[T.west]"), ("Intercept", "z"), "my y", "d"]
+    assert [*rows.terms.values(), *names] == [
+        ("Intercept", "g[T.south]", "g[T.west]"),
+        ("Intercept", "z"),
+        "my y",
+        "d",
+    ]
     pd.testing.assert_frame_equal(frame, table)
 
 

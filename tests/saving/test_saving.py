@@ -143,7 +143,7 @@ def test_ingredients_and_arguments_survive(build, again, options):
     loaded, fit = again(model)
     assert fit is None
     assert loaded._likelihood.recipe == model._likelihood.recipe
-    assert loaded._given_priors == model._given_priors
+    assert loaded._problem.given == model._problem.given
     for name in ("trials", "offset", "selection_offset", "freq_weights", "sampling_weights"):
         np.testing.assert_equal(*(getattr(m._likelihood.sample, name) for m in (loaded, model)))
 
@@ -155,7 +155,7 @@ def test_priors_survive_in_strict_json_and_their_names_are_checked(build, path):
     }
     model = build(priors=priors)
     model.save(path)
-    assert bayesel.load(path)[0]._given_priors == model._given_priors
+    assert bayesel.load(path)[0]._problem.given == model._problem.given
     with h5py.File(path) as file:
         json.loads(file["bayesel"].attrs["model"], parse_constant=pytest.fail)
     rewrite(path, "model", "TruncatedNormal", "sample")

@@ -71,7 +71,7 @@ def refuse_collinear(
         return
     where, cure = "", "Remove one column of each such set."
     if len(_dependencies(matrix, names, ~np.isnan(matrix[:, 0]))) < len(found):
-        if equation == "outcome":
+        if equation != "selection":
             where = ", among the selected rows"
             cure += " If only unselected rows have some level of a factor, merge it with another."
         else:

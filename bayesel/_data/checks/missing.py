@@ -1,7 +1,6 @@
 """Which rows are dropped for missing values, and what is said about them."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,9 @@ from bayesel._data.wording import count, listing, name_rows
 from bayesel._errors import DataError
 
 
-def find_gaps(columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def find_gaps(
+    columns: Mapping[str, np.ndarray | pd.Series | pd.Categorical],
+) -> dict[str, np.ndarray]:
     """The missing rows of each column that has any."""
     masks = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
     return {name: mask for name, mask in masks.items() if mask.any()}
@@ -24,7 +25,9 @@ def _by_column(gaps: Mapping[str, np.ndarray], index: pd.Index) -> str:
     return "; ".join(f"{name!r} in {name_rows(index, mask)}" for name, mask in gaps.items())
 
 
-def refuse_gaps(columns: Mapping[str, Any], index: pd.Index) -> None:
+def refuse_gaps(
+    columns: Mapping[str, np.ndarray | pd.Series | pd.Categorical], index: pd.Index
+) -> None:
     if gaps := find_gaps(columns):
         raise DataError(
             f"Missing values: {_by_column(gaps, index)}. Fill them in, or leave those rows out."
@@ -38,18 +41,21 @@ def rows_to_keep(
     index: pd.Index,
     *,
     missing: str,
-    unselected_need_mean: bool,
+    optional: Collection[str],
     hint: str,
     notes: list[str],
 ) -> np.ndarray:
-    """`outcome_gaps` are those of the outcome equation, and `gaps` all the others."""
+    """`outcome_gaps` are those of the outcome's and the auxiliary formulas, and `gaps` all others.
+
+    The `optional` among the former can be missing on unselected rows.
+    """
     unselected = indicator == 0
     counted = dict(gaps)
     one_sided = []
     for name, mask in outcome_gaps.items():
         if name in gaps:
             continue
-        if not unselected_need_mean:
+        if name in optional:
             mask = mask & ~unselected
         elif not (mask & (indicator == 1)).any() and (mask & unselected).any():
             one_sided.append(name)
@@ -61,9 +67,9 @@ def rows_to_keep(
     report = _by_column(counted, index)
     bias = (
         f" The values of {listing(one_sided)} are missing only for unselected rows. This model "
-        "needs them there, because the chance of selection depends on the outcome's mean, and "
-        "dropping those rows would bias the fit. Fill them in, take them out of the outcome "
-        'equation, or use a model that does not need them, such as Heckman\'s (family="normal").'
+        "needs them there, because the chance of selection depends on them through the outcome, "
+        "and dropping those rows would bias the fit. Fill them in, take them out of the formula, "
+        'or use a model that does not need them, such as Heckman\'s (family="normal").'
         if one_sided
         else ""
     )

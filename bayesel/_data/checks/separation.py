@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesel._data.checks.collinearity import triangle
+from bayesel._data.predictors import OUTCOME, SELECTION
 from bayesel._data.sample import Sample
+from bayesel._data.supports import SUPPORTS
+from bayesel._data.terms import INTERCEPT
 from bayesel._data.wording import count, listing
 
 # Rows are whitened and of length 1, and a direction lies in [-1, 1]^p. A margin above _STRICT
@@ -28,18 +31,19 @@ class Separation:
 
 def find_separation(sample: Sample, support: str) -> list[Separation]:
     """The equations in which some rows are predicted perfectly. Rows of weight 0 do not count."""
-    counted = np.ones(len(sample.y), dtype=bool)
-    for weights in (sample.freq_weights, sample.sampling_weights):
-        if weights is not None:
-            counted &= weights > 0
-    sign = np.where(sample.selected, 1.0, -1.0)
-    found = [_examine("selection", sample.W[counted], sign[counted], sample.selection_terms)]
-    if support in ("binary", "bounded_count", "count", "nonnegative"):
-        rows = counted & sample.selected
-        y = sample.y[rows]
-        top = 1.0 if support == "binary" else np.inf
-        sign = 1.0 * (y == (top if sample.trials is None else sample.trials[rows])) - (y == 0)
-        found.append(_examine("outcome", sample.X[rows], sign, sample.outcome_terms))
+    covariates, terms, kind = sample.covariates, sample.covariates.terms, SUPPORTS[support]
+    counted, sign = sample.weights > 0, np.where(sample.selected, 1.0, -1.0)
+    found = [_examine(SELECTION, covariates.W[counted], sign[counted], terms[SELECTION])]
+    rows, names = sample.seen, terms[OUTCOME]
+    y, X = sample.y[rows], covariates.X[rows]
+    if kind.levels:
+        # The outer levels can be pushed outward. The ones stand for a shift of all cut points.
+        sign = 1.0 * (y == y.max()) - (y == y.min())
+        found.append(_examine(OUTCOME, np.c_[np.ones(len(y)), X], sign, (INTERCEPT, *names)))
+    elif kind.has_lower:
+        trials = covariates.trials
+        top = trials[rows] if trials is not None else 1.0 if kind.binary else np.inf
+        found.append(_examine(OUTCOME, X, 1.0 * (y == top) - (y == 0), names))
     return [separation for separation in found if separation is not None]
 
 

@@ -1,30 +1,34 @@
 """Refusing a model that its options or its rows cannot support."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
+from bayesel._data.arguments import PerRow
 from bayesel._data.formulas.equation import RightSide
 from bayesel._data.formulas.expressions import Expression
-from bayesel._data.responses import SUPPORTS
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION, Covariates
+from bayesel._data.supports import SUPPORTS, Support
 from bayesel._data.wording import count
 from bayesel._errors import DataError, SpecificationError
 
 
-def check_options(support: str, family_name: str, missing: str, trials: Any, exposure: Any) -> None:
+def check_options(
+    support: str, family_name: str, missing: str, trials: PerRow, exposure: PerRow
+) -> None:
     if support not in SUPPORTS:
         raise SpecificationError(f"Unknown support {support!r}. Choose from {', '.join(SUPPORTS)}.")
     if missing not in ("raise", "drop"):
         raise SpecificationError(f'missing must be "raise" or "drop", not {missing!r}.')
-    if support == "bounded_count" and trials is None:
+    if SUPPORTS[support].has_trials and trials is None:
         raise SpecificationError(
             f"The {family_name} family needs trials=: a number, a column's name or an array."
         )
-    if support != "bounded_count" and trials is not None:
+    if not SUPPORTS[support].has_trials and trials is not None:
         raise SpecificationError(
             f'The {family_name} family takes no trials. Leave them out, or use family="binomial".'
         )
-    if support != "count" and exposure is not None:
+    if exposure is not None and (SUPPORTS[support].bounded or not SUPPORTS[support].whole):
         raise SpecificationError(
             f"The {family_name} family takes no exposure, which is for unbounded counts. Use "
             "offset=, on the scale of the link."
@@ -32,14 +36,15 @@ def check_options(support: str, family_name: str, missing: str, trials: Any, exp
 
 
 def refuse_circular(
-    outcome: Expression, indicator: Expression | None, x_side: RightSide, w_side: RightSide
+    outcome: Expression, indicator: Expression | None, sides: Mapping[str, RightSide]
 ) -> None:
-    if len(outcome.columns) == 1 and outcome.columns[0] in x_side.columns + w_side.columns:
+    if len(outcome.columns) == 1 and any(outcome.columns[0] in s.columns for s in sides.values()):
         raise SpecificationError(
             f"The outcome {outcome.columns[0]!r} is also a covariate. Remove it from the right "
             "sides: the model itself lets selection depend on the outcome, through alpha."
         )
-    if indicator is not None and indicator.code is None and indicator.label in w_side.columns:
+    selecting = [c for part in (SELECTION, ALPHA) if part in sides for c in sides[part].columns]
+    if indicator is not None and indicator.code is None and indicator.label in selecting:
         raise SpecificationError(
             f"The selection indicator {indicator.label!r} is also its own covariate. Remove it "
             "from the right side."
@@ -72,13 +77,15 @@ def refuse_one_group(
 
 
 def refuse_few_rows(
-    X: np.ndarray, W: np.ndarray, selected: np.ndarray, repeats: np.ndarray, support: str
+    covariates: Covariates, selected: np.ndarray, repeats: np.ndarray, support: Support
 ) -> None:
     """`repeats` is the number of observations that each row stands for."""
+    sizes = {ALPHA: 1} | {part: len(names) for part, names in covariates.terms.items()}
+    of_selection, of_mean = sizes.pop(SELECTION) + sizes.pop(ALPHA), sizes.pop(OUTCOME)
     # A continuous outcome has a dispersion, which needs a row of its own.
-    of_outcome = X.shape[1] + (support in ("positive", "real"))
+    of_outcome = of_mean + max(sum(sizes.values()), not support.discrete and not support.has_lower)
     for rows, noun, parameters, owner in (
-        (repeats.sum(), "row", of_outcome + W.shape[1] + 1, "the model"),
+        (repeats.sum(), "row", of_outcome + of_selection, "the model"),
         (repeats @ selected, "selected row", of_outcome, "the outcome equation"),
     ):
         if rows < parameters:

@@ -37,6 +37,9 @@ class RightSide:
         terms = tuple(tuple(piece.label for piece in term) for term in formula.terms)
         return cls(terms, {piece.label: bind(piece, table, functions) for piece in formula.right})
 
+    def with_intercept(self) -> "RightSide":
+        return RightSide(((), *(term for term in self.terms if term)), self.expressions)
+
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(c for e in self.expressions.values() for c in e.columns))
@@ -50,8 +53,15 @@ class Equation:
     names: tuple[str, ...]
     memories: Mapping[str, Memory]
     levels: Mapping[str, list[Any]]
-    # Expressions such as x - x.mean(), whose value in a row depends on the other rows.
-    entangled: tuple[str, ...]
+    # Expressions such as x - x.mean(), whose value in a row depends on the other rows. Each has
+    # its least and greatest value, which other rows would change.
+    entangled: Mapping[str, tuple[float, ...]]
+    # Leading columns that are built, and then left out.
+    hidden: int = 0
+
+    def without_intercept(self) -> "Equation":
+        """For an outcome whose cut points stand in its place. Factors stay coded against it."""
+        return dataclasses.replace(self, names=self.names[1:], hidden=1)
 
     def matrix(
         self, frame: pd.DataFrame, *, strict: bool = True, changed: str | None = None
@@ -69,7 +79,7 @@ class Equation:
             label: self._value(expression, frame, None if strict else void)
             for label, expression in self.side.expressions.items()
         }
-        matrix, _ = _assemble(self.side.terms, values, len(frame))
+        matrix = _assemble(self.side.terms, values, len(frame))[0][:, self.hidden :]
         matrix[void] = np.nan
         _check_finite(matrix, self.names, frame.index, np.full(len(frame), strict))
         return matrix
@@ -110,11 +120,11 @@ def fit_equation(
     A row that is not `needed` may have a term that is not finite, and is then NaN throughout.
     """
     memories = {label: Memory() for label in side.expressions}
-    values, levels, entangled = {}, {}, []
+    values, levels, entangled = {}, {}, {}
     for label, expression in side.expressions.items():
         value = _typed(evaluate(expression, frame, memories[label]), label)
         if expression.code and not _is_row_wise(expression, frame, memories[label], value):
-            entangled.append(label)
+            entangled[label] = _extremes(value)
         if isinstance(value, Factor):
             value = _learn_levels(value, label, frame.index)
             levels[label] = value.levels
@@ -131,7 +141,7 @@ def fit_equation(
         twice = {name for name in names if names.count(name) > 1}
         raise SpecificationError(f"Two terms are both named {listing(twice)}. Rename the column.")
     _check_finite(matrix, names, frame.index, needed)
-    return Equation(side, names, memories, levels, tuple(entangled)), matrix
+    return Equation(side, names, memories, levels, entangled), matrix
 
 
 def _typed(value: Any, label: str) -> Any:
@@ -157,6 +167,14 @@ def _as_block(value: Any) -> np.ndarray:
     if isinstance(value, dict):
         return np.column_stack(list(value.values()))
     return np.asarray(value, dtype=np.float64).reshape(len(value), -1)
+
+
+def _extremes(value: Any) -> tuple[float, ...]:
+    block = _as_block(value)
+    if block.dtype == object:
+        return tuple(np.bincount(pd.factorize(block[:, 0])[0] + 1).tolist())
+    finite = block[np.isfinite(block)]
+    return (float(finite.min()), float(finite.max())) if finite.size else ()
 
 
 def _width(value: Any) -> int:

@@ -1,9 +1,8 @@
 """Covariance matrices at a mode, in the coordinates z."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from bayesel._data.sample import Sample
@@ -11,13 +10,19 @@ from bayesel._data.table import get_column
 from bayesel._errors import DataError, SpecificationError
 from bayesel._estimation.objective import Objective
 
+# A column's name, or a label for each row.
+type Groups = str | ArrayLike
+
+# A curvature below the first is that of no maximum, and one under the second is no curvature.
+_CONVEX, _FIRM = -1e-5, 1e-7
+
 
 def inverse_information(objective: Objective, z: np.ndarray, held: list[int]) -> np.ndarray:
     """The inverse of minus the Hessian, given the `held` parameters; NaN if it is not a maximum.
 
     Directions with no curvature at all are left out. A fit reports them as undetermined.
     """
-    rows = objective.likelihood.basis[held]
+    rows = objective.directions(held)
     free = null_space(rows / np.linalg.norm(rows, axis=1)[:, None]) if held else np.eye(len(z))
     # alpha has the response's units, so its curvature is put on the scale of the rest.
     free[objective.alpha] *= np.hypot(1 / objective.baseline.t_sd, z[objective.alpha])
@@ -25,9 +30,9 @@ def inverse_information(objective: Objective, z: np.ndarray, held: list[int]) ->
     if not np.isfinite(hessian).all():
         return np.full_like(hessian, np.nan)
     spectrum, vectors = np.linalg.eigh(free.T @ -hessian @ free)
-    if spectrum.min(initial=0) < -1e-5:
+    if spectrum.min(initial=0) < _CONVEX:
         return np.full_like(hessian, np.nan)
-    firm = spectrum > 1e-7
+    firm = spectrum > _FIRM
     root = free @ vectors[:, firm] / np.sqrt(spectrum[firm])
     return root @ root.T
 
@@ -38,16 +43,21 @@ def sandwich(
     """Huber and White's covariance; with `clusters`, times G / (G - 1) for G of them."""
     likelihood = objective.likelihood
     bread = inverse_information(objective, z, held)
-    scores = likelihood.row_scores(likelihood.to_values(z)) * likelihood.weights[:, None]
+    scores = likelihood.row_scores(likelihood.to_values(z))
+    return bread @ variance_of_sum(scores, likelihood.sample, clusters) @ bread
+
+
+def variance_of_sum(terms: np.ndarray, sample: Sample, clusters: np.ndarray | None) -> np.ndarray:
+    """That of the weighted sum of the rows of `terms`, which have the mean 0."""
+    terms = terms * sample.weights[:, None]
     if clusters is None:
-        # A row of frequency m is m independent rows, not one row with m times the score.
-        frequencies = np.where(likelihood.frequencies > 0, likelihood.frequencies, 1)
-        return bread @ (scores.T / frequencies) @ scores @ bread
-    sums = np.column_stack([np.bincount(clusters, column) for column in scores.T])
-    count = len(np.unique(clusters[likelihood.weights > 0]))
+        # A row of frequency m is m independent rows, not one row with m times the term.
+        return (terms.T / np.where(sample.frequencies > 0, sample.frequencies, 1)) @ terms
+    sums = np.column_stack([np.bincount(clusters, column) for column in terms.T])
+    count = len(np.unique(clusters[sample.weights > 0]))
     if count < 2:
         raise DataError("groups has only one cluster. Cluster standard errors need many.")
-    return bread @ sums.T @ sums @ bread * (count / (count - 1))
+    return sums.T @ sums * (count / (count - 1))
 
 
 def design_effect(objective: Objective, z: np.ndarray, held: list[int]) -> float:
@@ -66,30 +76,52 @@ def design_effect(objective: Objective, z: np.ndarray, held: list[int]) -> float
     return float(np.average(relative**2, weights=likelihood.frequencies))
 
 
-def cluster_codes(groups: Any, sample: Sample) -> np.ndarray:
-    """A code for each fitted row, from a column's name or from one label for each row."""
-    name = "groups"
+def joint_design_effect(objective: Objective, z: np.ndarray, held: list[int]) -> float:
+    """The same for all of the dependence's parameters: the mean of their generalised effects."""
+    tested = objective.parameters.dependence
+    plain = objective.likelihood.sample.sampling_weights is None
+    if plain or len(tested) == 1 or set(tested) & set(held):
+        return design_effect(objective, z, held)
+    block = np.ix_(tested, tested)
+    naive, robust = (
+        inverse_information(objective, z, held)[block],
+        sandwich(objective, z, held)[block],
+    )
+    if not np.isfinite(naive).all():
+        return design_effect(objective, z, held)
+    return float(np.trace(np.linalg.pinv(naive) @ robust) / len(tested))
+
+
+def read_labels(groups: Groups, sample: Sample, argument: str, what: str) -> pd.Series:
+    """A label for each fitted row. `argument` and `what` name it and its labels in messages."""
+    name = argument
     if isinstance(groups, str):
         name, groups = f"The column {groups!r}", get_column(sample.source, groups)
     if np.ndim(groups) != 1:
-        raise SpecificationError("groups must be a column's name, or one label for each row.")
+        raise SpecificationError(f"{argument} must be a column's name, or one label for each row.")
     index = groups.index if isinstance(groups, pd.Series) else None
     labels = pd.Series(groups)
     if index is not None and not (index.equals(sample.source.index) or index.equals(sample.index)):
         if not (index.is_unique and sample.index.isin(index).all()):
             raise DataError(
-                "The index of groups does not match that of the data. Pass a column's name, or "
-                "groups.to_numpy() if the rows are in the same order."
+                f"The index of {argument} does not match that of the data. Pass a column's name, "
+                f"or {argument}.to_numpy() if the rows are in the same order."
             )
         labels = labels.loc[sample.index]
     elif len(labels) == len(sample.kept):
         labels = labels[sample.kept]
     if len(labels) != len(sample.y):
-        raise DataError(f"groups has {len(labels)} labels for {len(sample.kept)} rows of data.")
-    codes = pd.factorize(labels)[0]
-    if (codes < 0).any():
+        raise DataError(f"{argument} has {len(labels)} labels for {len(sample.kept)} rows of data.")
+    if (absent := labels.isna().to_numpy()).any():
         raise DataError(
-            f"{name} is missing in {(codes < 0).sum()} rows (the first: "
-            f"{sample.index[codes < 0][:5].tolist()}). Give each row a cluster."
+            f"{name} is missing in {absent.sum()} rows (the first: "
+            f"{sample.index[absent][:5].tolist()}). Give each row a {what}."
         )
-    return codes
+    return labels
+
+
+def cluster_codes(groups: Groups | None, sample: Sample) -> np.ndarray | None:
+    """A code for each fitted row."""
+    if groups is None:
+        return None
+    return pd.factorize(read_labels(groups, sample, "groups", "cluster"))[0]

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
+from bayesel._data.predictors import ALPHA
 from bayesel._data.sample import has_exclusion
 from bayesel._distributions.dependence import correlation
 from bayesel._estimation.mode.covariance import design_effect
@@ -16,6 +17,14 @@ from bayesel._likelihood.likelihood import Likelihood
 
 # A second maximum within this of the first is a rival.
 _RIVAL = 8.0
+# Beyond this, the square of a mean, which a second derivative holds, nears overflow.
+_EXTREME_LOG_MEAN = 150.0
+# A direction with less curvature than this is level: a unit of z is a whole sd of an index.
+SOFT = 1e-5
+# A parameter moves with a direction if it has this share of the largest move.
+_REAL_PART = 0.05
+# A family's parameter on a level stretch, this far from its typical logarithm, is at an end.
+_FAR = 5.0
 
 
 def at_infinity(objective: Objective, place: str) -> bool:
@@ -24,11 +33,12 @@ def at_infinity(objective: Objective, place: str) -> bool:
 
 
 def describe_alpha(objective: Objective, alpha: float, place: str = "interior") -> str:
-    has_rho = objective.likelihood.recipe.has_rho
+    has_rho = objective.parameters.has_rho
+    name = "mean alpha" if objective.parameters.alpha_varies else "alpha"
     if at_infinity(objective, place):
         sign = "-" if place == "lower" else "+"
-        return f"alpha -> {sign}inf" + (f" (rho -> {sign}1)" if has_rho else "")
-    return f"alpha = {alpha:.4g}" + (f" (rho = {correlation(alpha):.3f})" if has_rho else "")
+        return f"{name} -> {sign}inf" + (f" (rho -> {sign}1)" if has_rho else "")
+    return f"{name} = {alpha:.4g}" + (f" (rho = {correlation(alpha):.3f})" if has_rho else "")
 
 
 def exclusion_warning(objective: Objective) -> list[str]:
@@ -44,12 +54,13 @@ def exclusion_warning(objective: Objective) -> list[str]:
 def extreme_rows(likelihood: Likelihood, z: np.ndarray) -> list[str]:
     """Unselected rows for which 1 - pi, or its second derivatives, cannot be trusted."""
     recipe, sample = likelihood.recipe, likelihood.sample
-    if not recipe.needs_mean or recipe.link.name == "identity" or recipe.family.support == "binary":
+    support = recipe.family._support
+    if not recipe.needs_mean or recipe.link.name == "identity" or support.binary or support.levels:
         return []
     unseen = ~sample.selected & (likelihood.weights > 0)
     law = likelihood.rows(likelihood.to_values(z)).take(unseen).law
     with np.errstate(all="ignore"):
-        extreme = np.abs(law.log_mu) > 150
+        extreme = np.abs(law.log_mu) > _EXTREME_LOG_MEAN
         if recipe.discrete:
             extreme |= (law.mean > 1e7) & ((law.mean > 1e10) | (law.mean / law.sd > 1e7**0.5))
     if not extreme.any():
@@ -128,8 +139,16 @@ def drifting(objective: Objective, direction: np.ndarray) -> list[int]:
     """The parameters that take a real part in a move along this direction of z."""
     basis = objective.likelihood.basis
     share = np.abs(basis @ direction) / np.linalg.norm(basis, axis=1)
-    share[objective.alpha] = 0
-    return np.flatnonzero(share > 0.05 * max(share.max(), 0.5)).tolist()
+    if objective.parameters.alpha_varies:
+        # The mean of alpha has the response's units, where the other coordinates have none.
+        place, scales = objective.parameters.place(ALPHA), np.ones(len(basis))
+        scales[objective.alpha] = 1 / objective.baseline.t_sd
+        share[place] = np.abs(basis[place] @ direction) / np.linalg.norm(
+            basis[place] * scales, axis=1
+        )
+    else:
+        share[objective.alpha] = 0
+    return np.flatnonzero(share > _REAL_PART * max(share.max(), 0.5)).tolist()
 
 
 def parameter_warnings(
@@ -141,22 +160,25 @@ def parameter_warnings(
     height = objective.likelihood.weight_unit * point.value
     ends = dict(objective.bounds.owners[i] for i in solution.touching)
     # Towards a limit that is never reached, Newton's steps stay long as the gains vanish.
-    soft = solution.axes[:, solution.stiffness < 1e-5]
+    soft = solution.axes[:, solution.stiffness < SOFT]
     drift = [drifting(objective, axis) for axis in soft.T]
     undetermined = sorted({i for found in drift for i in found})
-    for i in [i for i in undetermined if objective.is_log[i]]:
+    for i in [i for i in undetermined if objective.parameters.is_dispersion[i]]:
         distance = point.z[i] - objective.likelihood.guess[i]
-        if abs(distance) > 5:
+        if abs(distance) > _FAR:
             ends[i] = "upper" if distance > 0 else "lower"
             undetermined.remove(i)
     messages = []
     for i, side in ends.items():
         end = (objective.upper if side == "upper" else objective.lower)[i]
         if math.isinf(end):
+            name = next(
+                b.part for b in objective.parameters.parts.values() if labels[i] in b.labels
+            )
             messages.append(
-                f"The maximum is at the edge: the likelihood keeps rising as {labels[i]} -> "
+                f"The maximum is at the edge: the likelihood keeps rising as {name} -> "
                 f"{'inf' if side == 'upper' else '0'}, to about {height:.2f}, so {labels[i]} has "
-                f"no standard error. {family._limits.get((labels[i], side), '')}".strip()
+                f"no standard error. {family._limits.get((name, side), '')}".strip()
             )
         else:
             messages.append(

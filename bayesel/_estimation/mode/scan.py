@@ -2,19 +2,50 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
+from bayesel._data.predictors import ALPHA
 from bayesel._distributions.dependence import Standardized
 from bayesel._errors import SpecificationError
 from bayesel._estimation.mode.curve import CLOSE, Point, ProfileCurve, one_branch
+from bayesel._estimation.newton import maximise
 from bayesel._estimation.objective import Objective
 
 # The scan ends at |alpha| sd(t) = 1e6, where G is a step to within rounding.
 FARTHEST = math.asinh(1e6)
 # Points this far below the top matter to no interval and hold no posterior mass.
 IRRELEVANT = 15.0
+
+# The stretches of s. Up to the first the profile has its sharpest features, and up to the second
+# (rho = 0.997) any at all. Beyond the third the points are slow to find. Beyond the fourth they
+# lie on a narrow crest, and beyond the last the slope is a small difference of large terms.
+_CENTRE, _CURVED, _FAR, _CREST, _LOST_SLOPE = 1.0, 3.3, 4.0, 5.0, 7.0
+# Steps in s: in the centre, where the profile is curved, in a tail, and where that is level. With
+# these, benchmarks/global_search.py checks the scan against a much slower search.
+_CENTRE_STEP, _CURVED_STEP, _TAIL_STEP, _LEVEL_STEP = 0.3, 0.45, 0.9, 2.3
+# No profile climbs back from a fall of this much plus this much for each row...
+_HOPELESS, _HOPELESS_PER_ROW = 50.0, 0.1
+# ...and in a tail, from one of IRRELEVANT plus this much for each row.
+_TAIL_RISE_PER_ROW = 0.001
+# A branch is carried over to a neighbour only from within this much for each row of the top.
+_BRANCH_RISE_PER_ROW = 0.01
+# A tail is level where it changes by less than this, plus this share of its drop from the top.
+_LEVEL, _LEVEL_SHARE = 2e-5, 2e-3
+# What may be left to gain at a point: where it must be precise, and near the top otherwise. Lower
+# down it may be this share of the point's depth beyond the last number, which no interval reaches.
+_PRECISE, _ROUGH, _DEPTH_SHARE, _INTERVAL_DEPTH = 1e-6, 3e-3, 0.02, 5.0
+# Beyond this s, even near the top, a rough height would blur whether the profile levels off.
+_PRECISE_FROM = 3.0
+# Points within this of the top are refined, to tell a flat top from a sloping one.
+_NEAR_TOP = 0.02
+# A step that fails is cut by this factor, until it is under this share of its full length.
+_SHRINK, _SHORTEST = 2.5, 0.1
+# Limits that only a likelihood which is not smooth reaches.
+_MOST_POINTS, _MOST_MENDS = 80, 60
+# With a formula for alpha, other branches are sought at these s, from slopes of this size in z.
+_OTHER_MEANS, _OTHER_SLOPE = (0.0, -1.0, 1.0), 1.5
 
 
 def start_curve(objective: Objective) -> ProfileCurve:
@@ -42,10 +73,10 @@ def _tolerance(curve: ProfileCurve, s: float) -> Callable[[float], float]:
     result there could close an interval that is open.
     """
     top = curve.top.value
-    if abs(s) > 5 and curve.points[-1 if s > 0 else 0].value > top - IRRELEVANT:
-        return lambda value: 1e-6
-    floor = 1e-6 if abs(s) > 3 else 3e-3
-    return lambda value: max(floor, 0.02 * (top - value - 5))
+    if abs(s) > _CREST and curve.points[-1 if s > 0 else 0].value > top - IRRELEVANT:
+        return lambda value: _PRECISE
+    floor = _PRECISE if abs(s) > _PRECISE_FROM else _ROUGH
+    return lambda value: max(floor, _DEPTH_SHARE * (top - value - _INTERVAL_DEPTH))
 
 
 def _stride(curve: ProfileCurve, point: Point, before: Point) -> float:
@@ -53,42 +84,42 @@ def _stride(curve: ProfileCurve, point: Point, before: Point) -> float:
     s, likelihood = abs(curve.s(point.alpha)), curve.objective.likelihood
     drop = curve.top.value - point.value
     outward = point.slope * point.alpha
-    if s >= FARTHEST or (outward < 0 and drop > 50 + 0.1 * likelihood.size):
+    if s >= FARTHEST or (outward < 0 and drop > _HOPELESS + _HOPELESS_PER_ROW * likelihood.size):
         return 0.0
-    if s < 3.3:
-        return 0.3 if s < 1 else 0.45
+    if s < _CURVED:
+        return _CENTRE_STEP if s < _CENTRE else _CURVED_STEP
     # From here on the slope in log(alpha) shrinks, so ten times it is more than is left to gain.
-    if s > 4 and drop > IRRELEVANT + 0.001 * likelihood.size + 10 * max(outward, 0):
+    if s > _FAR and drop > IRRELEVANT + _TAIL_RISE_PER_ROW * likelihood.size + 10 * max(outward, 0):
         return 0.0
-    slack = 2e-5 + 2e-3 * min(drop, 1.0)
-    # Beyond s = 7 the slope is a small difference of large terms.
-    if (s < 7 and abs(outward) > slack) or abs(point.value - before.value) > 10 * slack:
-        return 0.9
+    slack = _LEVEL + _LEVEL_SHARE * min(drop, 1.0)
+    if (s < _LOST_SLOPE and abs(outward) > slack) or abs(point.value - before.value) > 10 * slack:
+        return _TAIL_STEP
     # The profile is level. But unless t(y) is standardized, some rows can have a far smaller t
     # than the rest, and begin to matter only at a far larger alpha.
-    return 0.0 if s > 7 or isinstance(likelihood.recipe.dependence, Standardized) else 2.3
+    standardized = isinstance(likelihood.recipe.dependence, Standardized)
+    return 0.0 if s > _LOST_SLOPE or standardized else _LEVEL_STEP
 
 
 def _extend(curve: ProfileCurve, direction: int, report: Callable[[str], None]) -> None:
     end = curve.ends[direction > 0]
     point = before = curve.points[-1 if direction > 0 else 0]
     shrink = 1.0
-    for _ in range(80):
-        stride = _stride(curve, point, before) if point is not before else 0.3
+    for _ in range(_MOST_POINTS):
+        stride = _stride(curve, point, before) if point is not before else _CENTRE_STEP
         if point.alpha == end or not stride:
             return
-        if shrink < 0.1:
+        if shrink < _SHORTEST:
             break
         s = curve.s(point.alpha) + direction * shrink * stride
         report(f"at alpha = {curve.alpha(s):.3g}")
         found = curve.step_from(point, curve.alpha(s), _tolerance(curve, s))
         if found is not None and not found.solution.solved and found.value < point.value:
             # Far out, a shorter step does no better.
-            if abs(s) > 7:
+            if abs(s) > _LOST_SLOPE:
                 return
-            found = found if shrink < 0.2 and abs(s) < 4 else None
+            found = found if shrink < 2 * _SHORTEST and abs(s) < _FAR else None
         if found is None:
-            shrink /= 2.5
+            shrink /= _SHRINK
         else:
             point, before, shrink = curve.add(found), point, min(1.0, 2 * shrink)
     curve.stalled.append(point)
@@ -96,15 +127,19 @@ def _extend(curve: ProfileCurve, direction: int, report: Callable[[str], None]) 
 
 def _matters(curve: ProfileCurve, point: Point) -> bool:
     """Whether a point deserves a closer look. Far out, that is slow, and so only if it is high."""
-    return abs(curve.s(point.alpha)) < 4 or point.value > curve.top.value - IRRELEVANT
+    return abs(curve.s(point.alpha)) < _FAR or point.value > curve.top.value - IRRELEVANT
 
 
 def _mend_branches(curve: ProfileCurve) -> None:
     """Where neighbours lie on different local maxima, carry each over to the other's alpha."""
     tried: set[tuple[Point, float]] = set()
-    for _ in range(60):
+    for _ in range(_MOST_MENDS):
         pairs = [pair for pair in pairwise(curve.points) if not one_branch(*pair)]
-        floor = curve.top.value - 4 * IRRELEVANT - 0.01 * curve.objective.likelihood.size
+        floor = (
+            curve.top.value
+            - 4 * IRRELEVANT
+            - _BRANCH_RISE_PER_ROW * curve.objective.likelihood.size
+        )
         moves = [
             (source, target)
             for pair in pairs
@@ -120,6 +155,28 @@ def _mend_branches(curve: ProfileCurve) -> None:
         found = curve.step_from(source, target.alpha, _tolerance(curve, curve.s(target.alpha)))
         if found is not None and found.value > target.value + 10 * CLOSE:
             curve.add(found)
+
+
+def _try_other_slopes(curve: ProfileCurve) -> None:
+    """With a formula for alpha, rows can have maxima of opposite signs at one mean of alpha."""
+    place = curve.objective.parameters.place(ALPHA)
+    slopes = range(place.start + 1, place.stop)
+    nearest = (min(curve.points, key=lambda p: abs(curve.s(p.alpha) - s)) for s in _OTHER_MEANS)
+    for point in dict.fromkeys([curve.top, *nearest] if slopes else []):
+        s = curve.s(point.alpha)
+        for i, sign in product(slopes if abs(s) < _FAR else [], (1, -1)):
+            found = _with_slope(curve, point, i, sign * _OTHER_SLOPE * math.cosh(s))
+            if found is not None and found.value > point.value + 10 * CLOSE:
+                curve.add(found)
+
+
+def _with_slope(curve: ProfileCurve, point: Point, i: int, slope: float) -> Point | None:
+    """Fit the rest to one of alpha's slopes at this value, and then let it go."""
+    objective, start = curve.objective, point.z.copy()
+    start[i] = slope
+    fixed, rough = [objective.alpha, i], _tolerance(curve, 0.0)
+    held = maximise(objective, objective.inside(start), fixed, objective.bounds, lambda value: 0.1)
+    return None if held is None else curve.solve(point.alpha, [held.z], rough)
 
 
 def _fill_peaks(curve: ProfileCurve) -> None:
@@ -147,10 +204,11 @@ def scan(curve: ProfileCurve, report: Callable[[str], None]) -> None:
     uphill = 1 if curve.points[0].slope > 0 else -1
     for direction in (uphill, -uphill):
         _extend(curve, direction, report)
+    _try_other_slopes(curve)
     _mend_branches(curve)
     _fill_peaks(curve)
     # Rough heights could not tell a flat top from a sloping one.
-    near = [point for point in curve.points if point.value > curve.top.value - 0.02]
+    near = [point for point in curve.points if point.value > curve.top.value - _NEAR_TOP]
     for point in near if len(near) > 2 else []:
-        if point.solution.gain > 1e-6:
-            curve.at(point.alpha, 1e-7)
+        if point.solution.gain > _PRECISE:
+            curve.at(point.alpha, _PRECISE / 10)

@@ -13,8 +13,16 @@ from bayesel._estimation.mode.covariance import design_effect
 from bayesel._estimation.mode.curve import EXACT, Point, ProfileCurve
 from bayesel._estimation.mode.maxima import Peak, find_peaks, level_set
 from bayesel._estimation.mode.scan import scan, start_curve
+from bayesel._estimation.newton import Solution, maximise
 from bayesel._estimation.objective import Objective
 from bayesel._progress import status
+
+# With this much curvature in every direction, no coefficient can be running off to infinity.
+_CLEARLY_CURVED = 1e-3
+# A maximum is verified where Newton's model expects less than this from a further step.
+_VERIFIED = 1e-7
+# On a flat profile, parameters are judged by how they move over this range of alpha * sd(t).
+_FLAT_REACH = 10.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ def refuse_separation(curve: ProfileCurve) -> None:
     """Look for separation where the two separate fits have a direction with no curvature."""
     objective = curve.objective
     solution, likelihood = curve.points[0].solution, objective.likelihood
-    if solution.solved and solution.stiffness.min(initial=1) > 1e-3:
+    if solution.solved and solution.stiffness.min(initial=1) > _CLEARLY_CURVED:
         return
     priors, labels = objective.priors, objective.parameters.labels
     restrained = [i for i, prior in priors.given.items() if "Flat" not in prior.name]
@@ -57,8 +65,8 @@ def refuse_separation(curve: ProfileCurve) -> None:
     if len(restrained) == len(labels):
         return
     for found in find_separation(likelihood.sample, likelihood.recipe.family.support):
-        block = "beta" if found.equation == "outcome" else "gamma"
-        if not any(labels.index(f"{block}[{term}]") in restrained for term in found.terms):
+        block = objective.parameters.parts[found.equation].name
+        if not {f"{block}[{term}]" for term in found.terms} & {labels[i] for i in restrained}:
             raise DataError(found.message)
 
 
@@ -92,7 +100,7 @@ def judge(curve: ProfileCurve, point: Point, place: str, peaks: list[Peak]) -> M
     held += [] if place == "interior" else [a]
     if place == "flat" or diagnostics.at_infinity(objective, place):
         # Whatever moves in step with alpha has no estimate either.
-        reach = 10 / curve.scale if place == "flat" else point.alpha
+        reach = _FLAT_REACH / curve.scale if place == "flat" else point.alpha
         undetermined = sorted(
             {*undetermined, *diagnostics.drifting(objective, reach * point.tangent)}
         )
@@ -101,9 +109,9 @@ def judge(curve: ProfileCurve, point: Point, place: str, peaks: list[Peak]) -> M
             curve, peaks, held
         )
 
-    verified = solution.solved and solution.concave and solution.gain < 1e-7
+    verified = solution.solved and solution.concave and solution.gain < _VERIFIED
     if place == "interior":
-        verified = verified and point.slope**2 < -2e-7 * point.curvature
+        verified = verified and point.slope**2 < -2 * _VERIFIED * point.curvature
     regular = place in ("interior", "fixed") and not undetermined and set(held) <= {a}
     if regular and not verified:
         messages.append(
@@ -131,6 +139,17 @@ def find_mode(objective: Objective, alpha: float | None) -> tuple[Mode, ProfileC
     if alpha is None:
         return judge(curve, peaks[0].point, peaks[0].place, peaks), curve
     return judge(curve, point_at(curve, alpha, EXACT), "fixed", peaks), curve
+
+
+def independent_fit(objective: Objective) -> Solution:
+    """The maximum with alpha, and any bends, at 0: the two equations fitted apart."""
+    start, fixed = objective.inside(objective.baseline.z), objective.parameters.dependence
+    found = maximise(objective, start, fixed, objective.bounds, lambda value: EXACT)
+    if found is None or np.abs(start[fixed]).max() > 0:
+        raise SpecificationError(
+            "The likelihood or the prior is zero where selection does not depend on the outcome."
+        )
+    return found
 
 
 def alpha_range(curve: ProfileCurve, mode: Mode, drop: float) -> tuple[float, float, bool]:

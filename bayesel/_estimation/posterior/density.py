@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesel._estimation.objective import Objective
-from bayesel._estimation.posterior.whitening import Whitening, backward, forward
+from bayesel._estimation.posterior.whitening import Whitening, backward, forward, to_gaps
 from bayesel._likelihood.compiled.drivers import fold
 from bayesel._likelihood.compiled.tiles import kernel_addresses
 from bayesel._math.jit import compiled
@@ -51,15 +51,19 @@ class Density:
     def __init__(self, objective: Objective, whitening: Whitening) -> None:
         self.objective = objective
         likelihood = objective.likelihood
-        self.size = len(objective.lower) - (whitening.alpha < 0)
-        self.map = (*(np.ascontiguousarray(x) for x in whitening[:4]), whitening.alpha)
+        self.size = len(objective.lower) - (not whitening.own.size)
+        self.map = tuple(np.ascontiguousarray(x) for x in whitening)
+        self._from_gaps = np.linalg.inv(to_gaps(objective))
         matrix, shift, self._all_normal = _normal_terms(objective)
         # The Jacobian of exp cancels a lognormal prior's own term, and is left for other priors.
         tilt = 1.0 * (objective.is_log & (np.diag(matrix) == 0))
         self._fixed = (
             *kernel_addresses(likelihood.recipe, 1),
             *vars(likelihood.tiles).values(),
-            *(np.ascontiguousarray(x) for x in (likelihood.inverse_basis, matrix)),
+            *(
+                np.ascontiguousarray(x @ self._from_gaps)
+                for x in (likelihood.inverse_basis, matrix)
+            ),
             shift,
             tilt,
             self.map,
@@ -71,13 +75,13 @@ class Density:
         if self._all_normal:
             return _density(u, self._no_pull, self._fixed)
         pull = self._no_pull.copy()
-        densities, pull[given], _ = self.objective.given_terms(forward(u, self.map)[0])
-        value, gradient = _density(u, pull, self._fixed)
+        theta = self._from_gaps @ forward(u, self.map)[0]
+        densities, pull[given], _ = self.objective.given_terms(theta)
+        value, gradient = _density(u, pull @ self._from_gaps, self._fixed)
         return value + densities.sum(), gradient
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The reported parameters, for coordinates of shape (..., size)."""
         rows = [forward(row, self.map)[0] for row in u.reshape(-1, self.size).copy()]
         theta = np.reshape(rows, (*u.shape[:-1], len(self._no_pull)))
-        theta[..., self.objective.is_log] = np.exp(theta[..., self.objective.is_log])
-        return theta
+        return self.objective.parameters.from_theta(theta @ self._from_gaps.T)

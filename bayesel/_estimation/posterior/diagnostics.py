@@ -1,19 +1,29 @@
 """What can be wrong with a posterior, before and after sampling."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import xarray as xr
 
 from bayesel._errors import SpecificationError
 from bayesel._estimation.mode.curve import Point, ProfileCurve
-from bayesel._estimation.mode.diagnostics import at_infinity, describe_alpha
+from bayesel._estimation.mode.diagnostics import SOFT, at_infinity, describe_alpha
 from bayesel._estimation.mode.maxima import Peak
 from bayesel._estimation.mode.scan import IRRELEVANT
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior.marginal import Marginal
 
 _IMPROPER = "so the posterior is improper. Leave the default priors in place, or give proper ones."
+# nutpie's name and PyMC's.
+_DEPTH_FLAGS = ("maxdepth_reached", "reached_max_treedepth")
+# The posterior has no mass this far below its top. Within the second number of the likelihood's
+# top lies its 95% interval, and beyond the third, in alpha * sd(t), G is nearly a step.
+_NO_MASS, _INTERVAL_DROP, _STEEP = 8.0, 1.92, 5.0
+# A mode matters if it has this share of the mass, and is missed with under a tenth of its draws.
+_REAL_MASS = 0.01
+# Vehtari and others (2021), "Rank-normalization, folding, and localization".
+_MOST_R_HAT, _ESS_PER_CHAIN = 1.01, 100
 
 
 def refuse_improper(objective: Objective, point: Point, place: str) -> None:
@@ -24,7 +34,7 @@ def refuse_improper(objective: Objective, point: Point, place: str) -> None:
         raise SpecificationError(
             f"The likelihood levels off in alpha under a flat prior, {_IMPROPER}"
         )
-    if objective.priors.is_flat and (endless or point.solution.stiffness.min() < 1e-5):
+    if objective.priors.is_flat and (endless or point.solution.stiffness.min() < SOFT):
         raise SpecificationError(f"The likelihood has no finite maximum, {_IMPROPER}")
 
 
@@ -40,12 +50,13 @@ def alpha_warnings(curve: ProfileCurve, peaks: list[Peak]) -> list[str]:
     ]
     if not objective.priors.is_default[objective.alpha]:
         return messages
-    tails = [point for point in curve.points if point.value > top - 8]
+    tails = [point for point in curve.points if point.value > top - _NO_MASS]
     heights = np.array([point.value - objective.log_prior(point.z).value for point in tails])
     sides = [
         side
         for side, i in (("below", 0), ("above", -1))
-        if heights[i] > heights.max() - 1.92 and abs(tails[i].alpha) * curve.scale > 5
+        if heights[i] > heights.max() - _INTERVAL_DROP
+        and abs(tails[i].alpha) * curve.scale > _STEEP
     ]
     if sides:
         messages.append(
@@ -60,7 +71,7 @@ def missed_modes(objective: Objective, marginal: Marginal, alphas: np.ndarray) -
     messages = []
     for lower, upper in marginal.basins(1.0):
         share, visited = marginal.share(lower, upper), np.mean((alphas > lower) & (alphas <= upper))
-        if share > 0.01 and visited < share / 10:
+        if share > _REAL_MASS and visited < share / 10:
             inside = [lower < point.alpha <= upper for point in marginal.points]
             peak = marginal.points[np.argmax(np.where(inside, marginal.log_density, -np.inf))]
             messages.append(
@@ -73,7 +84,7 @@ def missed_modes(objective: Objective, marginal: Marginal, alphas: np.ndarray) -
     return messages
 
 
-def convergence_warnings(idata: Any, names: list[str]) -> list[str]:
+def convergence_warnings(idata: xr.DataTree, names: list[str]) -> list[str]:
     import arviz_stats
 
     messages, posterior = [], idata["posterior"].to_dataset()[names]
@@ -83,23 +94,28 @@ def convergence_warnings(idata: Any, names: list[str]) -> list[str]:
             f"There were {count} divergences, so the draws may miss part of the posterior. Pass a "
             "higher target_accept, such as 0.999, or use tighter priors."
         )
+    if count := sum(int(stats[name].sum()) for name in _DEPTH_FLAGS if name in stats):
+        messages.append(
+            f"{count} draws reached the maximum tree depth, so the chains move slowly and may not "
+            "have covered the posterior. Pass a higher max_treedepth, or use tighter priors."
+        )
     chains = posterior.sizes["chain"]
     if posterior.sizes["draw"] < 4:
         return [*messages, "There are too few draws to judge convergence by R-hat and ESS."]
 
-    def worst(result: Any, pick: Any) -> float:
+    def worst(result: xr.Dataset, pick: Callable[[np.ndarray], float]) -> float:
         return float(pick(np.concatenate([np.ravel(result[name]) for name in names])))
 
     with np.errstate(all="ignore"):
         r_hat = worst(arviz_stats.rhat(posterior), np.max) if chains > 1 else 1.0
         ess = worst(arviz_stats.ess(posterior), np.min)
-    if not r_hat <= 1.01:
+    if not r_hat <= _MOST_R_HAT:
         messages.append(
             f"The chains do not yet agree: the largest R-hat is {r_hat:.3f}, over 1.01. Take "
             "more draws; if that does not help, look at fit_map().profile().plot() for a "
             "second mode."
         )
-    if not ess >= 100 * chains:
+    if not ess >= _ESS_PER_CHAIN * chains:
         messages.append(
             f"The smallest effective sample size (ESS) is {ess:.0f}, under 100 for each chain, so "
             "intervals are imprecise. Take more draws."

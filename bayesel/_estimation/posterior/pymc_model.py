@@ -1,22 +1,30 @@
 """The public PyMC model: real priors, and one observed `Selection`."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Interval
+from pymc.distributions.distribution import support_point
+from pymc.distributions.transforms import Interval, ordered
+from pytensor.tensor import TensorVariable
+from scipy.special import ndtri
 
-from bayesel._data.design import Covariates
-from bayesel._data.sample import Sample
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION
 from bayesel._distributions.dependence import correlation
 from bayesel._errors import SpecificationError
 from bayesel._estimation.objective import Objective
+from bayesel._estimation.priors.defaults import Priors
 from bayesel._estimation.priors.given import distribution, log_densities
-from bayesel._likelihood.pymc.fused import RegressionRV, row_inputs
+from bayesel._likelihood.blocks import CUT, Block
+from bayesel._likelihood.parameters import Parameters
+from bayesel._likelihood.pymc.fused import RegressionRV, completed, row_inputs
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
 from bayesel._likelihood.pymc.selection import observed_tensor
+from bayesel._math.types import Value
+
+# Draws from the priors are given up where fewer than one in this many has ordered cut points.
+_MOST_ROUNDS = 100
 
 
 class _VectorInterval(Interval):
@@ -24,125 +32,160 @@ class _VectorInterval(Interval):
 
     ndim_supp = 1
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return super().log_jac_det(value, *inputs).sum(axis=-1)
 
 
-def _scalar(objective: Objective, name: str, i: int) -> Any:
-    priors = objective.priors
+def _scalar(objective: Objective, block: Block) -> TensorVariable:
+    """A parameter with no formula, or with an intercept alone."""
+    priors, i, name = objective.priors, block.start, block.name
+    shape = {} if block.terms is None else {"dims": block.dim}
     if i in priors.given:
-        return getattr(pm, priors.given[i].name)(name, **priors.given[i].arguments)
+        return getattr(pm, priors.given[i].name)(name, **priors.given[i].arguments, **shape)
     positive = objective.is_log[i] or objective.lower[i] == 0
     if not priors.is_default[i]:
-        return pm.HalfFlat(name) if positive else pm.Flat(name)
+        return pm.HalfFlat(name, **shape) if positive else pm.Flat(name, **shape)
     sd = 1 / priors.matrix[i, i]
     if objective.is_log[i]:
         return pm.LogNormal(name, priors.shift[i] * sd, sd)
-    return pm.HalfNormal(name, sd) if positive else pm.Normal(name, 0, sd)
+    if positive:
+        return pm.HalfNormal(name, sd, **shape)
+    return pm.Normal(name, priors.shift[i] * sd, sd, **shape)
 
 
-def _block(objective: Objective, name: str, block: slice, alpha: Any) -> Any:
-    """One vector variable, whatever mixture of default and given priors its entries have."""
-    priors, dims = objective.priors, objective.parameters.dims[name]
-    given = {i - block.start: p for i, p in priors.given.items() if block.start <= i < block.stop}
-    default, size = np.flatnonzero(priors.is_default[block]), block.stop - block.start
-    if not given and not default.size:
-        return pm.Flat(name, dims=dims)
-    if len(given) == size and len(set(given.values())) == 1:
-        return getattr(pm, given[0].name)(name, **given[0].arguments, dims=dims)
-    rows, places = block.start + default, np.array(list(given), dtype=int)
-    matrix, shift = priors.matrix[rows, block], priors.shift[rows]
-    with_alpha = priors.matrix[rows, objective.alpha]
-    inverse = np.linalg.inv(matrix[:, default])
-
-    def complete(chosen: Any, noise: Any, alpha: Any) -> Any:
-        """The vector with these given entries, whose default entries have this standard noise."""
-        vector = pt.zeros((size,))
-        vector = vector[places].set(pt.stack(chosen)) if given else vector
-        rest = pt.dot(inverse, noise + shift - with_alpha * alpha - pt.dot(matrix, vector))
-        return vector[default].set(rest) if default.size else vector
-
-    def draw(alpha: Any, *_: Any) -> Any:
-        chosen = [distribution(prior) for prior in given.values()]
-        return complete(chosen, pm.Normal.dist(shape=default.size), alpha)
-
-    def middle(variable: Any, shape: Any, alpha: Any, *_: Any) -> Any:
-        chosen = [
-            pm.distributions.distribution.support_point(distribution(p)) for p in given.values()
-        ]
-        return complete(chosen, 0.0, alpha)
-
-    def logp(value: Any, alpha: Any, *_: Any) -> Any:
-        residual = pt.dot(matrix, value) - shift
-        residual = residual + with_alpha * alpha if with_alpha.any() else residual
-        total = priors.log_constant(block) - 0.5 * pt.sum(residual**2)
-        return total + log_densities(tuple(given.values()), value[places]).sum() if given else total
-
-    lower, upper = objective.lower[block], objective.upper[block]
-    bounded = np.isfinite([lower, upper]).any()
-    return pm.CustomDist(
-        name,
-        alpha if with_alpha.any() else 0.0,
-        np.zeros(size),
-        dist=draw,
-        logp=logp,
-        support_point=middle,
-        signature="(),(n)->(n)",
-        class_name="CoefficientPrior",
-        default_transform=_VectorInterval(bounds_fn=lambda *_: (lower, upper)) if bounded else None,
-        dims=dims,
-    )
+def _exchangeable(priors: Priors, block: Block) -> bool:
+    """Whether all entries have one prior, so that sorting a draw gives an ordered one."""
+    return len({priors.given.get(i) for i in range(block.start, block.place.stop)}) == 1
 
 
-def _priors(objective: Objective) -> dict[str, Any]:
-    """The parameters of the model in context, in the order of the vector."""
-    parameters, a = objective.parameters, objective.alpha
-    scalars = {
-        name: _scalar(objective, name, i) for i, name in enumerate(parameters.labels) if i >= a
-    }
-    beta = _block(objective, "beta", parameters.beta, scalars["alpha"])
-    gamma = _block(objective, "gamma", parameters.gamma, scalars["alpha"])
-    return {"beta": beta, "gamma": gamma, **scalars}
+class _BlockPrior:
+    """The prior of one vector variable, whatever mixture of defaults and `Prior`s it has.
 
-
-def _completed(sample: Sample) -> Covariates:
-    """The rows to draw for. One that lacks its outcome covariates gets the selected's average.
-
-    It needs some outcome, because NaN would say that it was drawn as unselected.
+    Its one parameter, `others`, is theta with the variables that the defaults follow, and 0 for
+    the rest.
     """
 
-    def filled(values: np.ndarray | None) -> Any:
-        if values is None:
-            return None
-        return np.where(np.isnan(values), values[sample.selected].mean(axis=0), values)
+    def __init__(self, priors: Priors, block: Block) -> None:
+        self.priors, self.block, place = priors, block, block.place
+        self.given = {
+            i - block.start: p for i, p in priors.given.items() if place.start <= i < place.stop
+        }
+        self.places = np.array(list(self.given), dtype=int)
+        self.default = np.flatnonzero(priors.is_default[place])
 
-    trials = None if sample.trials is None else np.round(filled(sample.trials))
-    return replace(
-        sample.covariates(), X=filled(sample.X), offset=filled(sample.offset), trials=trials
+    def _theta(self, vector: TensorVariable, others: TensorVariable) -> TensorVariable:
+        return others[self.block.place].set(vector)
+
+    def _complete(
+        self, chosen: list[TensorVariable], noise: Value, others: TensorVariable
+    ) -> TensorVariable:
+        """The vector with these given entries, whose default entries have this standard noise."""
+        vector, rows = pt.zeros((self.block.size,)), self.block.start + self.default
+        vector = vector[self.places].set(pt.stack(chosen)) if chosen else vector
+        if not rows.size:
+            return vector
+        matrix = self.priors.matrix[rows]
+        left = noise + self.priors.shift[rows] - pt.dot(matrix, self._theta(vector, others))
+        return vector[self.default].set(pt.dot(np.linalg.inv(matrix[:, rows]), left))
+
+    def draw(self, others: TensorVariable, *_: TensorVariable) -> TensorVariable:
+        chosen = [distribution(prior) for prior in self.given.values()]
+        vector = self._complete(chosen, pm.Normal.dist(shape=self.default.size), others)
+        in_order = self.block.part == CUT and _exchangeable(self.priors, self.block)
+        return pt.sort(vector) if in_order else vector
+
+    def middle(
+        self, _: TensorVariable, __: TensorVariable, others: TensorVariable, *___: TensorVariable
+    ) -> TensorVariable:
+        chosen = [support_point(distribution(prior)) for prior in self.given.values()]
+        vector = self._complete(chosen, 0.0, others)
+        return pt.sort(vector) + _spaced(self.block) if self.block.part == CUT else vector
+
+    def logp(
+        self, value: TensorVariable, others: TensorVariable, *_: TensorVariable
+    ) -> TensorVariable:
+        total = self.priors.log_defaults(self._theta(value, others))[self.block.place].sum()
+        if self.given:
+            total += log_densities(tuple(self.given.values()), value[self.places]).sum()
+        if self.block.part == CUT and self.block.size > 1:
+            return pt.switch(pt.all(value[1:] > value[:-1]), total, -np.inf)
+        return total
+
+
+def _spaced(block: Block) -> np.ndarray:
+    """Cut points that give all levels the same chance."""
+    return ndtri(np.arange(1, block.size + 1) / (block.size + 1))
+
+
+def _vector(
+    objective: Objective, block: Block, made: Mapping[str, TensorVariable]
+) -> TensorVariable:
+    priors, parameters = objective.priors, objective.parameters
+    prior, in_order = _BlockPrior(priors, block), block.part == CUT and block.size > 1
+    if not prior.given and not prior.default.size:
+        order = {"transform": ordered, "initval": _spaced(block)} if in_order else {}
+        return pm.Flat(block.name, dims=block.dim, **order)
+    if not prior.default.size and _exchangeable(priors, block) and not in_order:
+        first = prior.given[0]
+        return getattr(pm, first.name)(block.name, **first.arguments, dims=block.dim)
+    others = pt.zeros((len(parameters.labels),))
+    for other in parameters.variable_blocks:
+        if other is not block and priors.matrix[block.place, other.place].any():
+            others = others[other.place].set(made[other.name])
+    lower, upper = objective.lower[block.place], objective.upper[block.place]
+    transform = ordered if in_order else None
+    if np.isfinite([lower, upper]).any():
+        transform = _VectorInterval(bounds_fn=lambda *_: (lower, upper))
+    return pm.CustomDist(
+        block.name,
+        others,
+        np.zeros(block.size),
+        dist=prior.draw,
+        logp=prior.logp,
+        support_point=prior.middle,
+        signature="(m),(n)->(n)",
+        class_name="CoefficientPrior",
+        default_transform=transform,
+        dims=block.dim,
     )
+
+
+def _variables(objective: Objective) -> list[TensorVariable]:
+    """The parameters of the model in context, in the order of the vector."""
+    blocks, made = objective.parameters.variable_blocks, dict[str, TensorVariable]()
+    # gamma's default follows alpha, and that of the cut points follows beta.
+    for block in sorted(blocks, key=lambda block: block.part in (OUTCOME, SELECTION, CUT)):
+        alone = not block.varies and not block.shared
+        made[block.name] = _scalar(objective, block) if alone else _vector(objective, block, made)
+    return [made[block.name] for block in blocks]
+
+
+def _theta(parameters: Parameters, variables: list[TensorVariable]) -> TensorVariable:
+    parts = []
+    for block, variable in zip(parameters.variable_blocks, variables, strict=True):
+        if block.terms is None:
+            parts.append((pt.log(variable) if block.positive else variable)[None])
+        else:
+            # JAX needs the static lengths to split the gradient.
+            parts.append(pt.specify_shape(variable, block.size))
+    return pt.concatenate(parts)
 
 
 def build_pymc_model(objective: Objective) -> pm.Model:
-    likelihood = objective.likelihood
-    recipe, sample, y = likelihood.recipe, likelihood.sample, likelihood.sample.y
-    with pm.Model(coords=objective.parameters.coords, model=None) as model:
-        beta, gamma, alpha, *extras = _priors(objective).values()
-        if recipe.has_rho:
-            pm.Deterministic("rho", correlation(alpha))
-        eta, tau, trials = row_inputs(_completed(sample), beta, gamma)
-        # JAX needs the static lengths to split the gradient.
-        blocks = [
-            pt.specify_shape(x, len(terms))
-            for x, terms in ((beta, sample.outcome_terms), (gamma, sample.selection_terms))
-        ]
-        theta = pt.concatenate([*blocks, alpha[None], *(pt.log(x)[None] for x in extras)])
-        row = recipe.row(eta, extras, trials)
+    likelihood, parameters = objective.likelihood, objective.parameters
+    recipe, y = likelihood.recipe, likelihood.y
+    with pm.Model(coords=parameters.coords, model=None) as model:
+        theta = _theta(parameters, _variables(objective))
+        if parameters.has_rho:
+            pm.Deterministic("rho", correlation(model[ALPHA].squeeze()))
+        inputs = row_inputs(likelihood, theta, completed(likelihood.sample))
+        row = recipe.row(inputs.eta, inputs.extras, inputs.trials)
         # PyMC need not know the moments of a user's family.
         own_moments = type(recipe.family).__name__ in recipe.custom and not recipe.is_copula
         parts = SelectionInputs(
             recipe.family.distribution(row),
-            tau,
-            alpha,
+            inputs.tau,
+            inputs.alpha,
             recipe.mechanism,
             recipe.dependence,
             mean=row.mean if own_moments else None,
@@ -156,10 +199,20 @@ def build_pymc_model(objective: Objective) -> pm.Model:
 
 def draw_prior(objective: Objective, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Values of shape (draws, parameters)."""
-    priors = objective.priors
+    priors, parameters = objective.priors, objective.parameters
     if priors.is_flat or any("Flat" in prior.name for prior in priors.given.values()):
         raise SpecificationError("A flat prior cannot be drawn from. Give proper priors.")
-    with pm.Model(coords=objective.parameters.coords, model=None):
-        variables = list(_priors(objective).values())
-    found = pm.draw(variables, draws=draws, random_seed=rng, mode="FAST_COMPILE")
-    return np.column_stack([np.reshape(part, (draws, -1)) for part in found])
+    with pm.Model(coords=parameters.coords, model=None):
+        variables = _variables(objective)
+    kept = np.empty((0, len(parameters.labels)))
+    # Cut points with priors of their own are drawn apart, and kept where they are in order.
+    for _ in range(_MOST_ROUNDS):
+        found = pm.draw(variables, draws=draws, random_seed=rng, mode="FAST_COMPILE")
+        values = np.column_stack([np.reshape(part, (draws, -1)) for part in found])
+        kept = np.r_[kept, values[(np.diff(values[:, parameters.place(CUT)]) > 0).all(axis=1)]]
+        if len(kept) >= draws:
+            return kept[:draws]
+    raise SpecificationError(
+        "Under these priors the cut points are hardly ever in order. Give them one prior for the "
+        'whole block, as in priors={"cut": Prior(...)}, or priors whose centres increase.'
+    )

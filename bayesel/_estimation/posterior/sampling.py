@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import signal
 import sys
+import threading
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
+from bayesel._data.predictors import ALPHA
 from bayesel._errors import SpecificationError, warn
 from bayesel._estimation.mode.diagnostics import exclusion_warning
 from bayesel._estimation.mode.search import point_at, survey
@@ -17,16 +22,16 @@ from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior import diagnostics
 from bayesel._estimation.posterior.density import Density
 from bayesel._estimation.posterior.marginal import approximate_marginal
+from bayesel._estimation.posterior.options import CAREFUL_ACCEPT, Request
 from bayesel._estimation.posterior.whitening import whiten_along, whiten_at
+from bayesel._likelihood.parameters import Parameters
 from bayesel._progress import status
 
-# The second is for another try, after divergences.
-TARGET_ACCEPT, CAREFUL_ACCEPT = 0.9, 0.99
-# The arguments of `pm.sample` that need no PyMC graph.
-_DIRECT = {
-    *("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"),
-    *("discard_tuned_samples", "blas_cores"),
-}
+if TYPE_CHECKING:
+    import pymc as pm
+
+# The warm-up draws that whitened coordinates need.
+_TUNE = 500
 
 
 def _start(density: Density, rng: np.random.Generator) -> np.ndarray:
@@ -40,15 +45,44 @@ def _start(density: Density, rng: np.random.Generator) -> np.ndarray:
     return u
 
 
-def _dataset(objective: Objective, variables: dict[str, np.ndarray]) -> xr.Dataset:
-    parameters = objective.parameters
+def as_dataset(parameters: Parameters, variables: dict[str, np.ndarray]) -> xr.Dataset:
+    """Arrays whose first axes are the chain and the draw, with the labels of any further axis."""
     arrays = {
         name: (["chain", "draw", *parameters.dims.get(name, [])][: value.ndim], value)
         for name, value in variables.items()
     }
-    chains, draws = variables["beta"].shape[:2]
-    coords = parameters.coords if variables["beta"].ndim == 3 else {}
+    chains, draws, *more = variables["gamma"].shape
+    coords = parameters.coords if more else {}
     return xr.Dataset(arrays, {"chain": np.arange(chains), "draw": np.arange(draws), **coords})
+
+
+@contextmanager
+def _whole_or_nothing(options: dict[str, Any]) -> Iterator[None]:
+    """PyMC catches Ctrl-C, and returns what it has or fails for lack of it. Raise it again."""
+    seen, callback = [], options.get("callback")
+
+    def interrupt(*_: object) -> None:
+        seen.append(True)
+        raise KeyboardInterrupt
+
+    def watched(**arguments: object) -> None:
+        try:
+            callback(**arguments)  # type: ignore[misc]
+        except KeyboardInterrupt:
+            interrupt()
+
+    options |= {"callback": watched} if callback else {}
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    listening = usual and threading.current_thread() is threading.main_thread()
+    if listening:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        if listening:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if seen:
+            raise KeyboardInterrupt from None
 
 
 def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
@@ -67,7 +101,7 @@ def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
     nuts = dict(options["nuts"])
     if "max_treedepth" in nuts:
         nuts["maxdepth"] = nuts.pop("max_treedepth")
-    tune = 500 if options.get("tune") is None else max(options["tune"], 1)
+    tune = _TUNE if options.get("tune") is None else max(options["tune"], 1)
     started = time.perf_counter()
     sampler = nutpie.sample(
         model,
@@ -91,9 +125,9 @@ def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
     for group in {"posterior", "warmup_posterior"} & set(idata.children):
         values = density.values(idata[group]["u"].to_numpy())
         attrs = dict(idata[group].attrs)
-        idata[group] = _dataset(objective, objective.parameters.variables(values)).assign_attrs(
-            attrs
-        )
+        idata[group] = as_dataset(
+            objective.parameters, objective.parameters.variables(values)
+        ).assign_attrs(attrs)
     idata["posterior"].attrs |= {
         "inference_library": "nutpie",
         "inference_library_version": nutpie.__version__,
@@ -105,14 +139,14 @@ def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
 
 
 def _with_pymc(
-    density: Density, model: Any, alpha: float | None, options: dict[str, Any]
+    density: Density, model: pm.Model, alpha: float | None, options: dict[str, Any]
 ) -> xr.DataTree:
     """`pm.sample` on the public model, from starts around the mode."""
     import pymc as pm
 
     parameters = density.objective.parameters
     if alpha is not None:
-        model = pm.do(model, {"alpha": np.float64(alpha)})
+        model = pm.do(model, {ALPHA: np.full(model[ALPHA].ndim * (1,), alpha)})
     free = {variable.name for variable in model.free_RVs}
     starts = [
         {name: values[place] for name, place in parameters.blocks.items() if name in free}
@@ -136,77 +170,50 @@ def _with_pymc(
         del options["nuts"]
     if isinstance(options.get("initvals"), dict):
         options["initvals"] = starts[0] | options["initvals"]
-    idata = pm.sample(model=model, compute_convergence_checks=False, **defaults | options)
+    with _whole_or_nothing(options):
+        idata = pm.sample(model=model, compute_convergence_checks=False, **defaults | options)
     posterior = idata["posterior"].to_dataset()
-    shape = posterior["beta"].shape[:2]
-    parts = [
-        np.reshape(posterior[name].to_numpy(), (*shape, -1))
-        if name in free
-        else np.full((*shape, 1), alpha)
-        for name in parameters.blocks
-    ]
-    variables = parameters.variables(np.concatenate(parts, axis=-1))
-    idata["posterior"] = _dataset(density.objective, variables).assign_attrs(posterior.attrs)
+    if posterior.sizes["chain"] < options["chains"] or posterior.sizes["draw"] < options["draws"]:
+        raise KeyboardInterrupt("Sampling was stopped before its end.")
+    held = {} if alpha is None else {ALPHA: alpha}
+    variables = parameters.variables(parameters.from_variables(posterior.assign(held)))
+    idata["posterior"] = as_dataset(parameters, variables).assign_attrs(posterior.attrs)
     return idata
 
 
-def _log_prior(objective: Objective, posterior: Any, names: list[str]) -> xr.Dataset:
+def _log_prior(objective: Objective, values: np.ndarray, names: list[str]) -> xr.Dataset:
     """Each variable's log prior density, on the scale on which it is reported."""
-    parameters, priors = objective.parameters, objective.priors
-    shape = posterior["alpha"].shape
-    parts = [posterior[name].to_numpy().reshape(*shape, -1) for name in parameters.blocks]
-    theta = np.concatenate(parts, axis=-1).reshape(-1, len(parameters.labels))
-    theta[:, objective.is_log] = np.log(theta[:, objective.is_log])
-    terms = objective.tilt * theta - (theta @ priors.matrix.T - priors.shift) ** 2 / 2
-    if objective.given.size:
-        terms[:, objective.given] = [objective.given_terms(row)[0] for row in theta]
-    half = objective.lower[objective.alpha] == 0 and priors.is_default[objective.alpha]
-    totals = {
-        name: terms[:, place].reshape(*shape, -1).sum(axis=-1)
-        + priors.log_constant(place, half and name == "alpha")
-        for name, place in parameters.blocks.items()
-        if name in names
-    }
-    return _dataset(objective, totals)
+    parameters = objective.parameters
+    theta = parameters.to_theta(values)
+    terms = objective.priors.log_defaults(theta)
+    for draw in np.ndindex(theta.shape[:2]) if objective.given.size else ():
+        terms[draw][objective.given] = objective.given_terms(theta[draw])[0]
+    blocks = (block for block in parameters.variable_blocks if block.name in names)
+    return as_dataset(parameters, {b.name: terms[..., b.place].sum(axis=-1) for b in blocks})
 
 
-def _options(given: dict[str, Any]) -> dict[str, Any]:
-    options = {name: value for name, value in given.items() if value is not None}
-    if "model" in options or not options.pop("return_inferencedata", True):
-        raise SpecificationError(
-            "sample() uses its own model and returns a DataTree. For anything else, call "
-            "pm.sample(model=model.pymc_model)."
-        )
-    if options.get("nuts_sampler") == "nutpie":
-        del options["nuts_sampler"]
-    nuts = {**options.pop("nuts_sampler_kwargs", {}), **options.get("nuts", {})}
-    nuts |= {
-        name: options.pop(name) for name in ("target_accept", "max_treedepth") if name in options
-    }
-    seed = options.get("random_seed")
-    seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-    options = {"chains": 4} | options
-    options |= {
-        "nuts": {"target_accept": TARGET_ACCEPT} | nuts,
-        "random_seed": np.random.default_rng(seed),
-    }
-    if min(options["draws"], options["chains"]) < 1 or not 0 < options["nuts"]["target_accept"] < 1:
-        raise SpecificationError("draws and chains must be positive, and target_accept in (0, 1).")
-    return options
+def _run_directly(density: Density, request: Request) -> xr.DataTree:
+    options, blas = request.sampler, request.sampler.get("blas_cores", "auto")
+    with nullcontext() if blas == "auto" else threadpool_limits(blas, user_api="blas"):
+        idata = _with_nutpie(density, options)
+        if not (request.may_retry and idata["sample_stats"]["diverging"].any()):
+            return idata
+        options["nuts"]["target_accept"] = CAREFUL_ACCEPT
+        if options.get("progressbar", True) and not options.get("quiet"):
+            message = f"Divergences: sampling again with target_accept={CAREFUL_ACCEPT}."
+            print(message, file=sys.stderr)
+        return _with_nutpie(density, options)
 
 
 def sample(
-    objective: Objective,
-    pymc_model: Callable[[], Any],
-    alpha: float | None,
-    log_prior: bool,
-    **given: Any,
+    objective: Objective, pymc_model: Callable[[], pm.Model], alpha: float | None, request: Request
 ) -> xr.DataTree:
-    check = given.pop("compute_convergence_checks", True)
-    options = _options(given)
-    may_retry = given.get("target_accept") is None and "target_accept" not in (
-        given.get("nuts") or {}
-    )
+    parameters = objective.parameters
+    if alpha is not None and parameters.alpha_varies and not request.is_direct:
+        raise SpecificationError(
+            "With a formula for alpha, alpha= holds its mean over the rows, which is no variable "
+            "of pymc_model. Leave out alpha=, or the arguments that need PyMC's own sampler."
+        )
     curve, peaks = survey(objective)
     with status("Preparing the sampler (a first run compiles)"):
         if alpha is None:
@@ -219,29 +226,21 @@ def sample(
             diagnostics.refuse_improper(objective, point, "fixed")
             density, messages = Density(objective, whiten_at(objective, point)), []
         density(np.zeros(density.size))
-
-    if set(options) <= _DIRECT:
-        idata = _with_nutpie(density, options)
-        if may_retry and idata["sample_stats"]["diverging"].any():
-            options["nuts"]["target_accept"] = CAREFUL_ACCEPT
-            if options.get("progressbar", True) and not options.get("quiet"):
-                print(
-                    f"Divergences: sampling again with target_accept={CAREFUL_ACCEPT}.",
-                    file=sys.stderr,
-                )
-            idata = _with_nutpie(density, options)
+    if request.is_direct:
+        idata = _run_directly(density, request)
     else:
-        idata = _with_pymc(density, pymc_model(), alpha, options)
+        idata = _with_pymc(density, pymc_model(), alpha, request.sampler)
 
-    names = [name for name in objective.parameters.blocks if name != "alpha" or alpha is None]
+    values = parameters.from_variables(idata["posterior"].to_dataset())
+    held = alpha is not None and parameters.parts[ALPHA].size == 1
+    names = [name for name in parameters.blocks if not (held and name == ALPHA)]
     if alpha is None:
-        messages += diagnostics.missed_modes(
-            objective, marginal, idata["posterior"]["alpha"].to_numpy()
-        )
-    if check:
+        alphas = objective.likelihood.mean_alpha(values)
+        messages += diagnostics.missed_modes(objective, marginal, alphas)
+    if request.check_convergence:
         messages += diagnostics.convergence_warnings(idata, names)
-    if log_prior:
-        idata["log_prior"] = _log_prior(objective, idata["posterior"], names)
+    if request.log_prior:
+        idata["log_prior"] = _log_prior(objective, values, names)
     idata["posterior"].attrs["warnings"] = "\n".join(messages)
     for message in messages:
         warn(message)

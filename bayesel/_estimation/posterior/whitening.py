@@ -4,9 +4,10 @@ One coordinate, v, moves along the profile, and the others across it:
 
     w = along @ shapes(v) + (across @ shapes(v)) @ (exp(widening @ shapes(v)) * u),
 
-and theta is w, bent softly into the priors' ranges. The profile is curved, alpha is skewed, and
-the spread around the profile varies along it, so a linear map would leave divergences. The map is
-exact whatever its coefficients are: they affect only the sampler's speed.
+and theta is w, bent softly into the priors' ranges (but with each cut point after the first as its
+gap from the one before, which must be positive). The profile is curved, alpha is skewed, and the
+spread around the profile varies along it, so a linear map would leave divergences. The map is exact
+whatever its coefficients are: they affect only the sampler's speed.
 """
 
 from __future__ import annotations
@@ -19,20 +20,26 @@ from scipy.special import ndtri
 from bayesel._estimation.mode.curve import Point
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior.marginal import SOFTEST, Marginal
+from bayesel._likelihood.blocks import CUT
 from bayesel._math.jit import compiled
 
 _SHAPES = 5
+# A chain does not cross a dip in the log density that is this deep.
+_IMPASSABLE = 6.0
 
 
 class Whitening(NamedTuple):
-    """With alpha free, v is the last entry of u. `bounds` has the lower ends, the upper ends and
-    the widths of the bends."""
+    """`bounds` has the lower ends, the upper ends and the widths of the bends.
+
+    `own` gives alpha's coordinate of z from the first three shapes of v, the last entry of u. With
+    alpha held, it is empty and there is no v.
+    """
 
     along: np.ndarray
     across: np.ndarray
     widening: np.ndarray
     bounds: np.ndarray
-    alpha: int
+    own: np.ndarray
 
 
 @compiled
@@ -73,8 +80,8 @@ def _stretches(shapes: np.ndarray, widening: np.ndarray) -> np.ndarray:
 @compiled
 def forward(u: np.ndarray, whitening: tuple) -> np.ndarray:
     """Four rows: theta, d theta / d w, the slope in w of that one's logarithm, and d w / d v."""
-    along, across, widening, bounds, alpha = whitening
-    shapes = _shapes(u[-1] if alpha >= 0 else 0.0)
+    along, across, widening, bounds, own = whitening
+    shapes = _shapes(u[-1] if len(own) else 0.0)
     out, stretch = np.zeros((4, len(along))), _stretches(shapes, widening)
     for i in range(len(along)):
         w = 0.0
@@ -97,8 +104,8 @@ def backward(
     u: np.ndarray, mapped: np.ndarray, gradient: np.ndarray, whitening: tuple
 ) -> tuple[float, np.ndarray]:
     """The log Jacobian, and the gradient in u of that plus a function with this one in theta."""
-    along, across, widening, _, alpha = whitening
-    shapes = _shapes(u[-1] if alpha >= 0 else 0.0)
+    along, across, widening, _, own = whitening
+    shapes = _shapes(u[-1] if len(own) else 0.0)
     stretch = _stretches(shapes, widening)
     log_jacobian, result = np.log(mapped[1]).sum(), np.zeros(len(u))
     for i in range(len(along)):
@@ -106,11 +113,12 @@ def backward(
         for j in range(across.shape[1]):
             for k in range(_SHAPES):
                 result[j] += pull * across[i, j, k] * shapes[0, k] * stretch[0, j]
-        if alpha >= 0:
+        if len(own):
             result[-1] += pull * mapped[3, i]
-    if alpha >= 0:
-        log_jacobian += np.log(mapped[3, alpha]) + np.log(stretch[0]).sum()
-        result[-1] += along[alpha, 2] * shapes[2, 2] / mapped[3, alpha] + stretch[1].sum()
+    if len(own):
+        rate = own[1] + own[2] * shapes[1, 2]
+        log_jacobian += np.log(rate) + np.log(stretch[0]).sum()
+        result[-1] += own[2] * shapes[2, 2] / rate + stretch[1].sum()
     return log_jacobian, result
 
 
@@ -125,13 +133,26 @@ def _root(objective: Objective, point: Point) -> np.ndarray:
     return root * np.sign(np.diag(root))
 
 
+def to_gaps(objective: Objective) -> np.ndarray:
+    """The matrix that takes each cut point after the first to its gap from the one before."""
+    matrix = np.eye(len(objective.lower))
+    later = np.arange(len(matrix))[objective.parameters.place(CUT)][1:]
+    matrix[later, later - 1] = -1.0
+    return matrix
+
+
+def _basis(objective: Objective) -> np.ndarray:
+    return to_gaps(objective) @ objective.likelihood.basis
+
+
 def _free_basis(objective: Objective) -> np.ndarray:
-    return np.delete(objective.likelihood.basis, objective.alpha, axis=1)
+    return np.delete(_basis(objective), objective.alpha, axis=1)
 
 
 def _bounds(objective: Objective, spreads: np.ndarray) -> np.ndarray:
-    widths = np.minimum(spreads, (objective.upper - objective.lower) / 4)
-    return np.array([objective.lower, objective.upper, widths])
+    lower = objective.lower.copy()
+    lower[objective.parameters.place(CUT)][1:] = 0.0
+    return np.array([lower, objective.upper, np.minimum(spreads, (objective.upper - lower) / 4)])
 
 
 def _smoothed(
@@ -148,16 +169,16 @@ def whiten_at(objective: Objective, point: Point) -> Whitening:
     root = _free_basis(objective) @ _root(objective, point)
     across = root[..., None] * np.eye(_SHAPES)[0]
     along = np.zeros((len(across), _SHAPES))
-    along[:, 0] = objective.likelihood.basis @ point.z
+    along[:, 0] = _basis(objective) @ point.z
     bounds = _bounds(objective, np.linalg.norm(root, axis=1))
     bounds[:, objective.alpha] = -np.inf, np.inf, 1.0
-    return Whitening(along, across, np.zeros((across.shape[1], _SHAPES)), bounds, -1)
+    return Whitening(along, across, np.zeros((across.shape[1], _SHAPES)), bounds, np.zeros(0))
 
 
 def whiten_along(objective: Objective, marginal: Marginal, mode: Point) -> Whitening:
     """For the part of the posterior that a chain can reach from the mode."""
     a = objective.alpha
-    lower, upper = next(b for b in marginal.basins(6.0) if b[0] < mode.alpha <= b[1])
+    lower, upper = next(b for b in marginal.basins(_IMPASSABLE) if b[0] < mode.alpha <= b[1])
     inside = (marginal.alphas > lower) & (marginal.alphas <= upper)
     alphas, mass = marginal.alphas[inside], marginal.mass[inside]
     scores = ndtri(np.clip((np.cumsum(mass) - mass / 2) / mass.sum(), 1e-12, 1 - 1e-12))
@@ -182,8 +203,8 @@ def whiten_along(objective: Objective, marginal: Marginal, mode: Point) -> White
     reached = np.interp(shapes[:, :3] @ own, grid, bent)
     nearest = [marginal.points[i] for i in np.abs(known - reached[:, None]).argmin(axis=1)]
     z = np.array([p.z + (x - p.alpha) * p.tangent for p, x in zip(nearest, reached, strict=True)])
-    along = objective.likelihood.basis @ _smoothed(shapes, z, weights, 0.02)
-    along[a] = [*own, 0, 0]
+    path = _smoothed(shapes, z, weights, 0.02)
+    path[a] = [*own, 0, 0]
 
     # Each root is a triangle with a unit diagonal, whose determinant is 1, times the widths.
     roots = np.array([_root(objective, point) for point in nearest])
@@ -191,4 +212,4 @@ def whiten_along(objective: Objective, marginal: Marginal, mode: Point) -> White
     shears = _smoothed(shapes, (roots / widths[:, None]).reshape(len(v), -1), weights, 0.1)
     across = np.tensordot(_free_basis(objective), shears.reshape(*roots.shape[1:], _SHAPES), 1)
     widening = _smoothed(shapes, np.log(widths), weights, 0.1)
-    return Whitening(along, across, widening, bounds, a)
+    return Whitening(_basis(objective) @ path, across, widening, bounds, own)

@@ -1,99 +1,29 @@
-"""Priors: the user's, and the defaults for all the other parameters."""
+"""The default priors, for all parameters that the user gave none."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayesel._errors import SpecificationError
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION
+from bayesel._data.terms import INTERCEPT
 from bayesel._estimation.baseline import Baseline
+from bayesel._estimation.priors.prior import Prior
+from bayesel._likelihood.blocks import BEND, CUT, Block
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._likelihood.parameters import Parameters
+from bayesel._math.types import Operand
 
 # Standard deviations of the defaults: of the index per standard deviation of a covariate, of the
 # average selection index, of alpha * sd(t), and of the logarithm of a family's own parameter.
 SLOPE_SD, SELECTION_LEVEL_SD, ALPHA_SD, LOG_SD = 2.5, 5.0, 2.5, 2.0
-
-
-class Prior:
-    """A prior, as the name of a continuous PyMC distribution and its arguments.
-
-    It applies to the parameter as that is reported, in the units of the data. For a whole block,
-    an argument can be a list with one number for each coefficient.
-
-    Examples
-    --------
-    >>> Prior("Normal", mu=0, sigma=1)
-    Normal(mu=0, sigma=1)
-    """
-
-    def __init__(self, name: str, **arguments: Any) -> None:
-        if not isinstance(name, str):
-            raise SpecificationError('Name the distribution as text: Prior("Normal", mu=0, ...).')
-        self.name = name
-        self.arguments: dict[str, Any] = {}
-        for key, value in arguments.items():
-            array = np.asarray(value)
-            if array.dtype.kind not in "iuf" or array.ndim > 1 or np.isnan(array).any():
-                raise SpecificationError(
-                    f"The argument {key} of the {name} prior must be a number or a list of "
-                    f"numbers, not {value!r}. For a hierarchical prior, write a PyMC model with "
-                    "bayesel.Selection."
-                )
-            self.arguments[key] = tuple(array.tolist()) if array.ndim else array.item()
-
-    def _element(self, position: int, size: int, key: str) -> Prior:
-        picked = {}
-        for name, value in self.arguments.items():
-            if isinstance(value, tuple) and len(value) != size:
-                raise SpecificationError(
-                    f"The prior for {key} has {len(value)} values of {name}, and needs 1 or {size}."
-                )
-            picked[name] = value[position] if isinstance(value, tuple) else value
-        return Prior(self.name, **picked)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Prior) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash((self.name, frozenset(self.arguments.items())))
-
-    def __repr__(self) -> str:
-        return f"{self.name}({', '.join(f'{k}={v}' for k, v in self.arguments.items())})"
-
-
-def assign_priors(priors: Any, parameters: Parameters) -> dict[int, Prior] | None:
-    """The user's prior for each position that has one; None for flat priors."""
-    if isinstance(priors, str) and priors == "flat":
-        return None
-    if priors is not None and not isinstance(priors, Mapping):
-        raise SpecificationError(
-            f'priors must be "flat" or a dict such as {{"alpha": Prior(...)}}, not {priors!r}.'
-        )
-    given: dict[int, Prior] = {}
-    positions = range(len(parameters.labels))
-    # Blocks first, so that a label wins.
-    for key, prior in sorted((priors or {}).items(), key=lambda item: item[0] in parameters.labels):
-        if key == "rho":
-            raise SpecificationError("rho is derived from alpha. Put the prior on alpha.")
-        if key not in (*parameters.labels, "beta", "gamma"):
-            raise SpecificationError(parameters.unknown(key))
-        if not isinstance(prior, Prior):
-            raise SpecificationError(
-                f'The prior for {key} must be a bayesel.Prior, such as Prior("Normal", mu=0, '
-                f"sigma=1), not {prior!r}."
-            )
-        if key in parameters.labels:
-            places = [parameters.labels.index(key)]
-        else:
-            places = list(positions[parameters.beta if key == "beta" else parameters.gamma])
-        given |= {place: prior._element(i, len(places), key) for i, place in enumerate(places)}
-    return dict(sorted(given.items()))
+# In an auxiliary formula, a covariate's sd is expected to move a parameter by this share of its sd.
+AUXILIARY_SHARE = 0.5
+# Of a cut point at the covariates' means, and of the quadratic and the cubic bend.
+CUT_SD, BEND_SDS = 3.0, (0.2, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,81 +31,137 @@ class Priors:
     """The defaults make the entries of `matrix @ theta - shift` independent standard normals.
 
     Both have a row for each parameter, which is zero unless that parameter `is_default`. Row i
-    involves only its own block, and for gamma also alpha.
+    involves only its own block; for gamma also alpha, and for a cut point also beta. The
+    `constants` of a block add up to the logarithm of its normalising constant.
     """
 
     given: Mapping[int, Prior]
     is_default: np.ndarray
     matrix: np.ndarray
     shift: np.ndarray
+    constants: np.ndarray
+    # With no Jacobian, a lognormal density has the further term -log(value).
+    tilt: np.ndarray
     descriptions: tuple[str, ...]
 
     @classmethod
     def flat(cls, size: int) -> Priors:
-        return cls(
-            {}, np.zeros(size, bool), np.zeros((size, size)), np.zeros(size), ("flat",) * size
-        )
+        none, zeros = np.zeros(size, bool), np.zeros(size)
+        return cls({}, none, np.zeros((size, size)), zeros, zeros, zeros, ("flat",) * size)
 
     @property
     def is_flat(self) -> bool:
         given = all(prior.name in ("Flat", "HalfFlat") for prior in self.given.values())
         return given and not self.is_default.any()
 
-    def log_constant(self, places: Any, half_normal: bool = False) -> float:
-        """The logarithm of the normalising constant of the defaults among `places`."""
-        rows = np.atleast_1d(np.arange(len(self.shift))[places])
-        rows = rows[self.is_default[rows]]
-        volume = np.linalg.slogdet(self.matrix[np.ix_(rows, rows)])[1]
-        return volume - len(rows) / 2 * math.log(2 * math.pi) + half_normal * math.log(2)
+    def log_defaults(self, theta: Operand) -> Operand:
+        """Each parameter's part in the log density of the reported values; 0 if it has a `Prior`.
+
+        `theta` is an array or a tensor, of shape (..., parameters).
+        """
+        return self.constants + self.tilt * theta - (theta @ self.matrix.T - self.shift) ** 2 / 2
+
+
+class _Defaults:
+    """The rows of `Priors`, filled in block by block."""
+
+    def __init__(
+        self, given: Mapping[int, Prior], likelihood: Likelihood, baseline: Baseline
+    ) -> None:
+        self.likelihood, self.baseline = likelihood, baseline
+        size = len(likelihood.parameters.labels)
+        self.is_default = np.array([i not in given for i in range(size)])
+        self.matrix, self.shift = np.zeros((size, size)), np.zeros(size)
+        self.texts = {i: repr(prior) for i, prior in given.items()}
+
+    def _sds(self, part: str) -> tuple[float, float, float]:
+        """A predictor's unit, and in that unit the sds of a slope and of the predictor's mean."""
+        if part == OUTCOME:
+            return self.likelihood.unit, SLOPE_SD, SLOPE_SD
+        if part == SELECTION:
+            return 1.0, SLOPE_SD, SELECTION_LEVEL_SD
+        if part == ALPHA:
+            return 1 / self.baseline.t_sd, AUXILIARY_SHARE * ALPHA_SD, ALPHA_SD
+        level = self.likelihood.recipe.family._log_sds.get(part, LOG_SD)
+        return 1.0, AUXILIARY_SHARE * level, level
+
+    def _normal(self, i: int, centre: float, sd: float, text: str) -> None:
+        if self.is_default[i]:
+            self.matrix[i, i], self.shift[i], self.texts[i] = 1 / sd, centre / sd, text
+
+    def scalar(self, block: Block) -> None:
+        (unit, _, level), centre = self._sds(block.part), self.likelihood.centres[block.part]
+        name = "LogNormal" if block.positive and block.terms is None else "Normal"
+        text = f"{name}(mu={centre:.3g}, sigma={unit * level:.3g})"
+        if block.part == ALPHA and self.likelihood.recipe.mechanism._nonnegative_alpha:
+            text = f"HalfNormal(sigma={unit * level:.3g})"
+        self._normal(block.start, centre, unit * level, text)
+
+    def bends(self, block: Block) -> None:
+        for i, sd in enumerate(BEND_SDS[: block.size], block.start):
+            self._normal(i, 0.0, sd, f"Normal(mu=0, sigma={sd:g})")
+
+    def cuts(self, block: Block) -> None:
+        """Independent normals, put in order, around the mean of the outcome's index."""
+        likelihood, text = self.likelihood, f"Normal(mu=0, sigma={CUT_SD:g})"
+        for i in (block.start + np.flatnonzero(self.is_default[block.place])).tolist():
+            centre = -likelihood.centres[OUTCOME]
+            self._normal(i, centre, CUT_SD, f"{text} around the mean index, in order")
+            self.matrix[i, likelihood.parameters.beta] = -likelihood.frames[OUTCOME].centre / CUT_SD
+
+    def coefficients(self, block: Block) -> None:
+        """Those of orthonormal columns are independent (Zellner's prior).
+
+        So no change of units or origin, nor any recombination of the columns, alters the posterior.
+        """
+        likelihood, terms = self.likelihood, block.terms or ()
+        kept = np.flatnonzero(self.is_default[block.place])
+        if not kept.size:
+            return
+        frame, centre = likelihood.frames[block.part], likelihood.centres[block.part]
+        (unit, slope_sd, level_sd), one = self._sds(block.part), frame.basis @ frame.means
+        root = unit * np.c_[slope_sd * frame.basis, math.sqrt(level_sd**2 - slope_sd**2) * one]
+        # The intercept's prior is on the average index, so it follows any slopes that are given.
+        centring = np.eye(len(terms))
+        if INTERCEPT in terms:
+            centring[terms.index(INTERCEPT)] = frame.column_means
+        root, mean, rows = centring[kept] @ root, centring[kept] @ one, block.start + kept
+        triangle = np.linalg.qr(root.T, mode="r").T
+        self.matrix[rows, block.place] = solve_triangular(triangle, centring[kept], lower=True)
+        level = solve_triangular(triangle, mean, lower=True)
+        self.shift[rows] = level * centre
+        t_mean = self.baseline.t_mean if block.part == SELECTION else 0.0
+        if t_mean:
+            with_alpha = np.outer(level, t_mean * likelihood.alpha_weights)
+            self.matrix[rows, likelihood.parameters.place(ALPHA)] = with_alpha
+        for row, j, mu, sd in zip(rows, kept, mean, np.linalg.norm(root, axis=1), strict=True):
+            text = f"Normal(mu={round(mu, 9) * centre + 0.0:.3g}, sigma={sd:.3g})"
+            if terms[j] == INTERCEPT:
+                text += " on the index at the covariates' means"
+                text += f" {'+-'[t_mean < 0]} {abs(t_mean):.3g} alpha" if t_mean else ""
+            self.texts[int(row)] = text
+
+    def log_constant(self, block: Block) -> float:
+        rows = block.start + np.flatnonzero(self.is_default[block.place])
+        constant = np.linalg.slogdet(self.matrix[np.ix_(rows, rows)])[1]
+        constant -= len(rows) / 2 * math.log(2 * math.pi)
+        if block.part == CUT and len(rows) == block.size:
+            return constant + math.lgamma(block.size + 1)
+        halved = block.part == ALPHA and self.likelihood.recipe.mechanism._nonnegative_alpha
+        return constant + (halved and len(rows)) * math.log(2)
 
 
 def build_priors(given: Mapping[int, Prior], likelihood: Likelihood, baseline: Baseline) -> Priors:
-    """Coefficients of orthonormal columns are independent (Zellner's prior).
-
-    So no change of units or origin, nor any recombination of the columns, alters the posterior.
-    """
-    parameters = likelihood.parameters
-    size, a = len(parameters.labels), parameters.alpha
-    is_default = np.array([i not in given for i in range(size)])
-    matrix, shift = np.zeros((size, size)), np.zeros(size)
-    texts = {i: repr(prior) for i, prior in given.items()}
-    equations = (
-        (parameters.beta, parameters.outcome_terms, likelihood.unit, SLOPE_SD, 0.0),
-        (parameters.gamma, parameters.selection_terms, 1.0, SELECTION_LEVEL_SD, baseline.t_mean),
+    defaults, parameters = _Defaults(given, likelihood, baseline), likelihood.parameters
+    constants = np.zeros(len(parameters.labels))
+    for block in parameters.variable_blocks:
+        usual = defaults.coefficients if block.varies else defaults.scalar
+        {BEND: defaults.bends, CUT: defaults.cuts}.get(block.part, usual)(block)
+        first = block.start + defaults.is_default[block.place].argmax()
+        constants[first] = defaults.log_constant(block)
+    is_default, texts = (
+        defaults.is_default,
+        tuple(text for _, text in sorted(defaults.texts.items())),
     )
-    for (block, terms, unit, level_sd, t_mean), centre in zip(
-        equations, likelihood.centres, strict=True
-    ):
-        basis, constant = likelihood.basis[block, block], likelihood.constant[block]
-        one = basis @ constant / unit
-        root = np.c_[SLOPE_SD * basis, math.sqrt(level_sd**2 - SLOPE_SD**2) * one]
-        # The intercept's prior is on the average index, so it follows any slopes that are given.
-        centring = np.eye(len(terms))
-        if "Intercept" in terms:
-            centring[terms.index("Intercept")] = unit * np.linalg.solve(basis.T, constant)
-        kept = np.flatnonzero(is_default[block])
-        if not kept.size:
-            continue
-        root, mean, rows = centring[kept] @ root, centring[kept] @ one, block.start + kept
-        triangle = np.linalg.qr(root.T, mode="r").T
-        matrix[rows, block] = solve_triangular(triangle, centring[kept], lower=True)
-        level = solve_triangular(triangle, mean, lower=True)
-        shift[rows], matrix[rows, a] = level * centre, level * t_mean
-        for row, j, mu, sd in zip(rows, kept, mean, np.linalg.norm(root, axis=1), strict=True):
-            mu = round(mu, 9) * centre + 0.0
-            texts[row] = f"Normal(mu={mu:.3g}, sigma={sd:.3g})"
-            if terms[j] == "Intercept":
-                texts[row] += " on the index at the covariates' means"
-                texts[row] += f" {'+-'[t_mean < 0]} {abs(t_mean):.3g} alpha" if t_mean else ""
-    if is_default[a]:
-        sd = ALPHA_SD / baseline.t_sd
-        matrix[a, a] = 1 / sd
-        half = likelihood.recipe.mechanism._nonnegative_alpha
-        texts[a] = f"HalfNormal(sigma={sd:.3g})" if half else f"Normal(mu=0, sigma={sd:.3g})"
-    for i in range(a + 1, size):
-        if is_default[i]:
-            centre = math.log(likelihood.typical[parameters.labels[i]])
-            sd = likelihood.recipe.family._log_sds.get(parameters.labels[i], LOG_SD)
-            matrix[i, i], shift[i] = 1 / sd, centre / sd
-            texts[i] = f"LogNormal(mu={centre:.3g}, sigma={sd:g})"
-    return Priors(dict(given), is_default, matrix, shift, tuple(texts[i] for i in range(size)))
+    tilt = -1.0 * (parameters.is_log & is_default)
+    return Priors(dict(given), is_default, defaults.matrix, defaults.shift, constants, tilt, texts)

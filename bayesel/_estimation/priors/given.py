@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 
 from bayesel._errors import SpecificationError
-from bayesel._estimation.priors.defaults import Prior
+from bayesel._estimation.priors.prior import Prior
+from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.parameters import Parameters
 
 
@@ -85,10 +86,19 @@ def compiled(priors: tuple[Prior, ...]) -> Callable[[np.ndarray], np.ndarray]:
 
 def check_supports(given: Mapping[int, Prior], parameters: Parameters) -> None:
     """Refuse a prior that puts mass where its parameter cannot be."""
-    positive_from = parameters.alpha + (not parameters.recipe.mechanism._nonnegative_alpha)
+    positive = parameters.is_log.copy()
+    positive[parameters.alpha] = parameters.recipe.mechanism._nonnegative_alpha
+    # The search moves these as it needs to: to keep the mean of alpha, and the cut points' order.
+    unbounded = np.zeros_like(positive)
+    unbounded[parameters.place(CUT)], unbounded[parameters.alpha] = True, parameters.alpha_varies
     for i, prior in given.items():
-        if support(prior)[0] < 0 and i >= positive_from:
+        if support(prior)[0] < 0 and positive[i]:
             raise SpecificationError(
                 f"{parameters.labels[i]} cannot be negative, and its prior {prior!r} can. Use one "
                 "such as HalfNormal, LogNormal, Gamma, HalfFlat or TruncatedNormal with lower=0."
+            )
+        if unbounded[i] and np.isfinite(support(prior)).any():
+            raise SpecificationError(
+                f"{parameters.labels[i]} needs a prior over the whole line, and {prior!r} has a "
+                "bound. Use one such as Normal or StudentT."
             )

@@ -5,8 +5,8 @@ Rewrites turn the sum of the first and the plain gradient into the two outputs o
 whatever is left into the general graph of `Selection`.
 """
 
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
@@ -16,16 +16,18 @@ from pytensor.gradient import disconnected_type, grad
 from pytensor.graph import Apply, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.math import Sum
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import Covariates
+from bayesel._data.sample import Sample
 from bayesel._likelihood.compiled.drivers import fold
 from bayesel._likelihood.compiled.kernels import kernel
 from bayesel._likelihood.compiled.tiles import Tiles, kernel_addresses
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
-from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood
+from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood, compiled_log_weight
 from bayesel._likelihood.pymc.variable import SelectionRV
 from bayesel._math.jit import fingerprint, linked_address
 from bayesel._math.tensors.tools import known
@@ -33,22 +35,34 @@ from bayesel._math.tensors.tools import known
 _TILES = len(fields(Tiles))
 
 
-def row_inputs(c: Covariates, beta: Any, gamma: Any) -> tuple[Any, Any, Any]:
-    """eta, tau and the trials, as tensors."""
-    eta, tau = pt.dot(c.X, beta), pt.dot(c.W, gamma)
-    return (
-        eta if c.offset is None else eta + c.offset,
-        tau if c.selection_offset is None else tau + c.selection_offset,
-        1.0 if c.trials is None else pt.constant(c.trials),
+class RowInputs(NamedTuple):
+    eta: TensorVariable
+    tau: TensorVariable
+    alpha: TensorVariable
+    extras: list[TensorVariable]
+    trials: TensorVariable | float
+
+
+def row_inputs(likelihood: Likelihood, theta: TensorVariable, covariates: Covariates) -> RowInputs:
+    eta, tau, alpha, *linked = likelihood.parameters.inputs(theta, covariates)
+    trials = 1.0 if covariates.trials is None else pt.constant(covariates.trials)
+    return RowInputs(eta, tau, alpha, likelihood.recipe.from_links(linked), trials)
+
+
+def completed(sample: Sample) -> Covariates:
+    """The rows to draw for. One that lacks a covariate gets the selected rows' average.
+
+    It needs some outcome, because NaN would say that it was drawn as unselected.
+    """
+    filled = sample.covariates.map_rows(
+        lambda array: np.where(np.isnan(array), array[sample.selected].mean(axis=0), array)
     )
+    return filled if filled.trials is None else replace(filled, trials=np.round(filled.trials))
 
 
-def _general(likelihood: Likelihood, z: Any) -> Any:
-    theta, p = pt.dot(likelihood.basis, z), likelihood.parameters
-    eta, tau, trials = row_inputs(likelihood.covariates, theta[p.beta], theta[p.gamma])
-    extras = [pt.exp(theta[i]) for i in range(p.alpha + 1, len(p.labels))]
-    y = pt.constant(likelihood.sample.y)
-    terms = compiled_log_likelihood(likelihood.recipe, eta, tau, theta[p.alpha], extras, trials, y)
+def _general(likelihood: Likelihood, z: TensorVariable) -> TensorVariable:
+    inputs = row_inputs(likelihood, pt.dot(likelihood.basis, z), likelihood.covariates)
+    terms = compiled_log_likelihood(likelihood.recipe, *inputs, pt.constant(likelihood.y))
     return terms * likelihood.weights if likelihood.weighted else terms
 
 
@@ -86,7 +100,7 @@ class _OnTiles(Op):
 
 class Pointwise(_OnTiles):
     def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.sample.y.shape)])
+        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.y.shape)])
 
     def expand(self, *inputs: Any) -> Any:
         return _general(self.likelihood, inputs[0])
@@ -175,11 +189,38 @@ class RegressionRV(SelectionRV):
     @classmethod
     def log_likelihood(cls, parts: SelectionInputs, y: Any) -> Any:
         likelihood, values = parts.context, known(y)
-        if values is None or not np.array_equal(values, likelihood.sample.y, equal_nan=True):
-            terms = super().log_likelihood(parts, y)
+        if values is None or not np.array_equal(values, likelihood.y, equal_nan=True):
+            terms = cls._of_other_outcomes(parts, y)
             return terms * likelihood.weights if likelihood.weighted else terms
         tiles = [
             pytensor.shared(array, name=f"bayesel_{name}", borrow=True)
             for name, array in vars(likelihood.tiles).items()
         ]
         return Pointwise(likelihood)(parts.carried[0], *tiles)
+
+    @staticmethod
+    def _own_inputs(parts: SelectionInputs) -> RowInputs | None:
+        """Where the recipe has learnt from the data, PyMC's distribution does not tell all."""
+        likelihood = parts.context
+        if not likelihood.recipe.tables:
+            return None
+        theta = pt.dot(likelihood.basis, parts.carried[0])
+        return row_inputs(likelihood, theta, completed(likelihood.sample))
+
+    @classmethod
+    def _of_other_outcomes(cls, parts: SelectionInputs, y: TensorVariable) -> TensorVariable:
+        if (inputs := cls._own_inputs(parts)) is None:
+            return super().log_likelihood(parts, y)
+        recipe = parts.context.recipe
+        terms = compiled_log_likelihood(recipe, *inputs, y)
+        if not recipe.discrete:
+            return terms
+        law = recipe.row(inputs.eta, inputs.extras, inputs.trials)
+        possible = pt.isnan(y) | ((y >= 0) & (y <= law.largest) & pt.eq(y, pt.floor(y)))
+        return pt.switch(possible, terms, -np.inf)
+
+    @classmethod
+    def log_weight(cls, parts: SelectionInputs, y: TensorVariable) -> TensorVariable:
+        if (inputs := cls._own_inputs(parts)) is None:
+            return super().log_weight(parts, y)
+        return compiled_log_weight(parts.context.recipe, *inputs, y)

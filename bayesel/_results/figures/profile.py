@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 def alpha_draws(objective: Objective, idata: xr.DataTree | None) -> np.ndarray | None:
     if idata is None:
         return None
-    return read_draws(objective.likelihood, idata).values[:, objective.alpha]
+    return objective.likelihood.mean_alpha(read_draws(objective.likelihood, idata).values)
 
 
 def _overlay(ax: Axes, draws: np.ndarray, unit: float | None) -> list[Axes]:
@@ -81,7 +81,7 @@ def draw_profile(
     what = "log-likelihood" if flat else "log posterior"
     ax.plot(alphas, relative, color=BLUE, label="Profile", marker="o" if len(alphas) < 8 else "")
     shown = alphas if draws is None else np.r_[alphas, np.quantile(draws, [0.002, 0.998])]
-    wide = alpha_axis(ax, shown, 1 / curve.scale)
+    wide = alpha_axis(ax, shown, 1 / curve.scale, objective.parameters.alpha_varies)
     first, last = ax.get_xlim()
     if flat:
         cut = -chdtri(1, 1 - level) / 2
@@ -92,7 +92,7 @@ def draw_profile(
         label = f"Hull of the {percent(level)} set" if gaps else f"{percent(level)} interval"
         shade(ax, (lower, upper), label, color=BLUE, alpha=0.1)
     if mode.place == "fixed":
-        held = mode.values[objective.alpha]
+        held = float(likelihood.mean_alpha(np.array(mode.values)))
         ax.axvline(held, color=RED, linestyle="-.", label=f"Held at {number(held)}")
     else:
         estimate = mode.alphas(objective)[0]

@@ -53,7 +53,7 @@ def number(value: float) -> str:
     return text.replace("inf", "∞").replace("-", "−")
 
 
-def alpha_axis(ax: Axes, alphas: np.ndarray, unit: float) -> bool:
+def alpha_axis(ax: Axes, alphas: np.ndarray, unit: float, is_mean: bool = False) -> bool:
     """Label and limit the axis. A range too wide to show its middle is compressed, and says so."""
     first, last = alphas.min(), alphas.max()
     wide = max(-first, last) > 25 * unit and np.ptp(np.arcsinh(alphas / unit)) > 3
@@ -68,7 +68,8 @@ def alpha_axis(ax: Axes, alphas: np.ndarray, unit: float) -> bool:
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}".replace("-", "−")))
     if last > first:
         ax.set_xlim(first, last)
-    ax.set_xlabel("Dependence α" + " (inverse hyperbolic sine scale)" * bool(wide))
+    name = "Dependence α, averaged over the rows" if is_mean else "Dependence α"
+    ax.set_xlabel(name + " (inverse hyperbolic sine scale)" * bool(wide))
     return bool(wide)
 
 

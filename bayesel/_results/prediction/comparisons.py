@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import Covariates
 from bayesel._data.sample import Sample
 from bayesel._data.wording import plain
-from bayesel._results.prediction.quantities import Quantity, arrays_of, complete_rows
+from bayesel._results.prediction.quantities import Quantity
 
 # A slope is a difference over this many standard deviations of the design's columns.
 _STEP = 1e-3
@@ -29,25 +29,22 @@ class Comparison:
 
 
 def _as_matrix(covariates: Covariates) -> np.ndarray:
-    return np.column_stack(list(arrays_of(covariates).values()))
+    return np.column_stack(list(covariates.arrays()))
 
 
 def _from_matrix(like: Covariates, matrix: np.ndarray) -> Covariates:
-    parts: dict[str, Any] = {}
-    for name, array in arrays_of(like).items():
-        width = array[0].size
-        parts[name], matrix = matrix[:, :width].reshape(array.shape), matrix[:, width:]
-    return replace(like, **parts)
+    parts = iter(np.split(matrix, np.cumsum([a[0].size for a in like.arrays()]), axis=1))
+    return like.map_rows(lambda array: next(parts).reshape(array.shape))
 
 
 class Comparisons:
     def __init__(self, sample: Sample, quantity: Quantity) -> None:
         self.sample, self.quantity = sample, quantity
-        self.base = quantity.needed(sample.covariates())
-        self.complete = complete_rows(self.base)
+        self.base = sample.covariates.only(quantity.needs)
+        self.complete = self.base.complete()
 
-    def _with(self, column: str, values: Any) -> Covariates:
-        return self.quantity.needed(self.sample.rows_with(column, values, strict=False))
+    def _with(self, column: str, values: ArrayLike) -> Covariates:
+        return self.sample.rows_with(column, values, strict=False).only(self.quantity.needs)
 
     def _design_slopes(self, column: str, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Central differences, or one-sided ones at the end of a spline's or a root's range."""
@@ -95,7 +92,7 @@ class Comparisons:
     def __iter__(self) -> Iterator[Comparison]:
         """One at a time, because each holds copies of the design."""
         design = self.sample.design
-        used = {c for part in self.quantity.needs for c in design.equations[part].side.columns}
+        used = design.columns(self.quantity.needs)
         for column, levels in design.covariates.items():
             if column not in used:
                 continue

@@ -1,7 +1,7 @@
 """The delta method at a mode.
 
-A row depends on the parameters only through its two indices, alpha and the family's own. So a few
-differences in those give the gradient in all the coefficients.
+A row depends on the parameters only through its few inputs: the predictors, and any cut points
+and bends. So differences in those give the gradient in all the coefficients.
 """
 
 from __future__ import annotations
@@ -12,9 +12,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import Covariates
 from bayesel._errors import warn
 from bayesel._estimation.mode.diagnostics import describe_alpha
+from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.rows import RowLikelihood
 from bayesel._results.fit import ModeFit
 from bayesel._results.report import checked_level
@@ -39,47 +40,46 @@ class Delta:
         self.lacking = False
 
     def _slopes(self, function: OfRows, rows: RowLikelihood) -> Iterator[np.ndarray]:
-        objective, a = self.fit._objective, self.parameters.alpha
+        """The derivative in each input, on its link's scale."""
+        objective, recipe = self.fit._objective, rows.recipe
         inputs = [np.asarray(x) for x in (rows.eta, rows.tau, rows.alpha, *rows.extras)]
-        scales = [objective.likelihood.unit, 1.0, 1 / objective.baseline.t_sd, *inputs[3:]]
+        positive = [False] * 3 + [name in recipe.family.parameters for name in recipe.extras]
+        scales = [objective.likelihood.unit, 1.0, 1 / objective.baseline.t_sd]
+        # A cut point must not pass its neighbour.
+        gap = np.diff(self.values[self.parameters.place(CUT)]).min(initial=np.inf)
+        scales += [min(1.0, 0.1 * gap / _STEP)] * len(recipe.extras)
 
-        def moved(i: int, step: float | np.ndarray) -> np.ndarray:
-            eta, tau, alpha, *extras = (x + step * (i == j) for j, x in enumerate(inputs))
+        def moved(i: int, step: float) -> np.ndarray:
+            new = inputs[i] * np.exp(step) if positive[i] else inputs[i] + step
+            eta, tau, alpha, *extras = (new if i == j else x for j, x in enumerate(inputs))
             return function(replace(rows, eta=eta, tau=tau, alpha=alpha, extras=extras))
 
         for i, scale in enumerate(scales):
-            up = down = _STEP * np.asarray(scale)
-            if i == 2 and rows.recipe.mechanism._nonnegative_alpha:
-                down = np.minimum(down, self.values[a])
+            up = down = _STEP * scale
+            if i == 2 and recipe.mechanism._nonnegative_alpha:
+                down = min(down, self.values[self.parameters.alpha])
             with np.errstate(invalid="ignore"):
                 slope = (moved(i, up) - moved(i, -down)) / (up + down)
             yield slope
 
-    def _matrices(self, covariates: Covariates) -> Iterator[np.ndarray]:
-        """The derivatives of each row's inputs in the parameters, block by block."""
-        count, parameters = len(covariates.index), self.parameters
-        for matrix, terms in (
-            (covariates.X, parameters.outcome_terms),
-            (covariates.W, parameters.selection_terms),
-        ):
-            yield np.zeros((count, len(terms))) if matrix is None else matrix
-        for _ in parameters.labels[parameters.alpha :]:
-            yield np.ones((count, 1))
+    def in_values(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in theta as one in the reported values."""
+        return gradient / np.where(self.parameters.is_log, self.values, 1.0)
 
     def each(self, function: OfRows, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Each row's value and gradient."""
         rows = self.parameters.rows(self.values, covariates)
-        pairs = zip(self._slopes(function, rows), self._matrices(covariates), strict=True)
-        return function(rows), np.hstack([slope[:, None] * matrix for slope, matrix in pairs])
+        gradients = self.parameters.row_gradients(self._slopes(function, rows), covariates)
+        return function(rows), self.in_values(gradients)
 
     def total(
         self, function: OfRows, covariates: Covariates, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sum over the rows, which are the last axis, and its gradient."""
         rows = self.parameters.rows(self.values, covariates)
-        pairs = zip(self._slopes(function, rows), self._matrices(covariates), strict=True)
-        gradient = np.concatenate([(slope * weights) @ matrix for slope, matrix in pairs], axis=-1)
-        return (function(rows) * weights).sum(axis=-1), gradient
+        slopes = (slope * weights for slope in self._slopes(function, rows))
+        gradient = self.parameters.gradient(slopes, covariates)
+        return (function(rows) * weights).sum(axis=-1), self.in_values(gradient)
 
     def errors(self, gradient: np.ndarray) -> np.ndarray:
         """Standard errors; NaN for what moves with a parameter that has no finite estimate."""
@@ -98,7 +98,7 @@ class Delta:
                 "standard error and no interval."
             )
         if mode.place in ("lower", "upper"):
-            where = describe_alpha(objective, mode.values[objective.alpha], mode.place)
+            where = describe_alpha(objective, self.fit._alpha, mode.place)
             messages.append(
                 f"The maximum is at the edge, {where}. These standard errors hold alpha there, so "
                 "they are too small."

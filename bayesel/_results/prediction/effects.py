@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import Covariates
 from bayesel._data.wording import name_rows
 from bayesel._errors import warn
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import blocks, check_mode, read_draws
+from bayesel._results.draws import blocks, read_draws
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.comparisons import Comparisons
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import (
     Quantity,
     averaging_rows,
-    complete_rows,
-    take_rows,
 )
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
@@ -51,13 +52,18 @@ def _over_draws(
 
 
 def marginal_effects(
-    likelihood: Likelihood, fit: Any, kind: str, *, level: float = 0.95, draws: int | None = None
+    likelihood: Likelihood,
+    fit: ModeFit | xr.DataTree,
+    kind: str,
+    *,
+    level: float = 0.95,
+    draws: int | None = None,
 ) -> pd.DataFrame:
     """A row for each covariate, or level, of the equations that `kind` depends on."""
     quantity, delta = Quantity(likelihood.recipe, kind), None
     normal_reach(level)
     if isinstance(fit, ModeFit):
-        check_mode(likelihood, fit._objective.likelihood, draws)
+        fit._check_use(likelihood, draws)
         delta = Delta(fit)
     else:
         values = read_draws(likelihood, fit, draws).values
@@ -65,7 +71,7 @@ def marginal_effects(
     counted = averaging_rows(likelihood, comparisons.base)
     labels, contrasts, table = [], [], []
     for comparison in comparisons:
-        rows = counted & complete_rows(comparison.before) & complete_rows(comparison.after)
+        rows = counted & comparison.before.complete() & comparison.after.complete()
         if (rows != counted).any():
             warn(
                 f"The effect of {comparison.label} ({comparison.contrast}) leaves out "
@@ -77,7 +83,7 @@ def marginal_effects(
         if not rows.any():
             table.append([np.nan] * 4)
             continue
-        pair = [take_rows(side, rows) for side in (comparison.before, comparison.after)]
+        pair = [side.take(rows) for side in (comparison.before, comparison.after)]
         weights = (likelihood.weights / comparison.width)[rows] / likelihood.weights[rows].sum()
         if delta is None:
             table.append(_over_draws(likelihood, values, quantity, pair, weights, level))

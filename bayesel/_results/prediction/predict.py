@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesel._data.design import Covariates
+from bayesel._data.arguments import PerRow
+from bayesel._data.predictors import Covariates
+from bayesel._data.table import Table
 from bayesel._data.wording import name_rows
 from bayesel._errors import SpecificationError, warn
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import ROW, Draws, blocks, check_mode, read_draws
+from bayesel._results.draws import ROW, Draws, blocks, read_draws
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.delta import Delta, normal_reach
-from bayesel._results.prediction.quantities import Quantity, complete_rows, take_rows
+from bayesel._results.prediction.quantities import Quantity
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,10 +25,10 @@ if TYPE_CHECKING:
 def _from_mode(
     fit: ModeFit, quantity: Quantity, covariates: Covariates, reach: float
 ) -> pd.DataFrame:
-    delta, complete = Delta(fit), np.flatnonzero(complete_rows(covariates))
+    delta, complete = Delta(fit), np.flatnonzero(covariates.complete())
     table = np.full((len(covariates.index), 4), np.nan)
     for block in blocks(len(complete), len(delta.values)):
-        part = take_rows(covariates, complete[block])
+        part = covariates.take(complete[block])
         # One set of differences serves both the standard error and the interval.
         free, gradient = delta.each(quantity.unbounded, part)
         error, trials = delta.errors(gradient), 1.0 if part.trials is None else part.trials
@@ -55,8 +57,8 @@ def _from_draws(
 ) -> xr.DataArray:
     import xarray as xr
 
-    complete = complete_rows(covariates)
-    part, result = take_rows(covariates, complete), np.empty((len(draws.values), len(complete)))
+    complete = covariates.complete()
+    part, result = covariates.take(complete), np.empty((len(draws.values), len(complete)))
     result[:, ~complete] = np.nan
     for block in blocks(*result.shape):
         result[block, complete] = quantity(likelihood.parameters.rows(draws.values[block], part))
@@ -68,36 +70,31 @@ def _from_draws(
 
 def predict(
     likelihood: Likelihood,
-    fit: Any,
-    data: Any,
+    fit: ModeFit | xr.DataTree,
+    data: Table | None,
     kind: str,
     *,
     level: float = 0.95,
     draws: int | None = None,
-    **arguments: Any,
+    **arguments: PerRow,
 ) -> pd.DataFrame | xr.DataArray:
     quantity, reach = Quantity(likelihood.recipe, kind), normal_reach(level)
-    known = ("trials", "offset", "exposure", "selection_offset")
     for name, value in arguments.items():
-        if name not in known:
-            raise SpecificationError(
-                f"Unknown option {name!r}. Choose from: level, draws, {', '.join(known)}."
-            )
         if data is None and value is not None:
             raise SpecificationError(f"{name}= belongs to new rows. Pass those as data=.")
     if data is None:
-        covariates = quantity.needed(likelihood.sample.covariates())
+        covariates = likelihood.sample.covariates.only(quantity.needs)
     else:
         covariates = likelihood.sample.design.rows(data, quantity.needs, **arguments)
     result: Any
     if isinstance(fit, ModeFit):
-        check_mode(likelihood, fit._objective.likelihood, draws)
+        fit._check_use(likelihood, draws)
         result = _from_mode(fit, quantity, covariates, reach)
         totals = result["estimate"].to_numpy()
     else:
         result = _from_draws(likelihood, read_draws(likelihood, fit, draws), quantity, covariates)
         totals = result.values.max(axis=(0, 1))
-    if (bad := complete_rows(covariates) & ~np.isfinite(totals)).any():
+    if (bad := covariates.complete() & ~np.isfinite(totals)).any():
         warn(
             f"The {kind} overflows, or does not exist, for {name_rows(covariates.index, bad)}. "
             "Look for covariates far outside the fitted range, or tails too heavy for a mean."

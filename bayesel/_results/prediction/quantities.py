@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from bayesel._data.design import Covariates
+from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION, Covariates
 from bayesel._data.wording import name_rows
 from bayesel._distributions.dependence import Linear
 from bayesel._distributions.family import Family
@@ -18,29 +17,13 @@ from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.rows import RowLikelihood
 
 KINDS = ("mean", "mean_selected", "mean_unselected", "selection_probability", "log_odds_ratio")
-ARRAYS = ("X", "W", "offset", "selection_offset", "trials")
 
 _TINY = 1e-300
 
 
-def arrays_of(covariates: Covariates) -> dict[str, np.ndarray]:
-    found = {name: getattr(covariates, name) for name in ARRAYS}
-    return {name: array for name, array in found.items() if array is not None}
-
-
-def take_rows(covariates: Covariates, key: Any) -> Covariates:
-    taken: dict[str, Any] = {name: array[key] for name, array in arrays_of(covariates).items()}
-    return replace(covariates, index=covariates.index[key], **taken)
-
-
-def complete_rows(covariates: Covariates) -> np.ndarray:
-    finite = (np.isfinite(array) for array in arrays_of(covariates).values())
-    return np.logical_and.reduce([ok.all(axis=1) if ok.ndim > 1 else ok for ok in finite])
-
-
 def averaging_rows(likelihood: Likelihood, covariates: Covariates) -> np.ndarray:
     """The fitted rows that an average can cover, with a warning if that is not all."""
-    counted, complete = likelihood.weights > 0, complete_rows(covariates)
+    counted, complete = likelihood.weights > 0, covariates.complete()
     if (counted & ~complete).any():
         warn(
             "The outcome equation lacks a covariate for unselected rows, so this average leaves "
@@ -50,17 +33,23 @@ def averaging_rows(likelihood: Likelihood, covariates: Covariates) -> np.ndarray
     return counted & complete
 
 
-def unbounded_mean(recipe: Recipe, mean: Any, trials: Any) -> np.ndarray:
-    """A mean of the response, carried from the support to the whole line."""
-    if recipe.family.support in ("binary", "bounded_count"):
-        return special.logit(np.clip(mean / trials, _TINY, 1 - 2e-16))
-    return mean if recipe.family.support == "real" else np.log(np.maximum(mean, _TINY))
+def unbounded_mean(recipe: Recipe, mean: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
+    """A mean of the response, carried from its range to the whole line."""
+    lower, upper = recipe.family._range(trials)
+    if np.isinf(lower):
+        return mean
+    if np.isinf(upper).all():
+        return np.log(np.maximum(mean - lower, _TINY))
+    return special.logit(np.clip((mean - lower) / (upper - lower), _TINY, 1 - 2e-16))
 
 
-def bounded_mean(recipe: Recipe, free: Any, trials: Any) -> np.ndarray:
-    if recipe.family.support in ("binary", "bounded_count"):
-        return trials * special.expit(free)
-    return free if recipe.family.support == "real" else np.exp(free)
+def bounded_mean(recipe: Recipe, free: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
+    lower, upper = recipe.family._range(trials)
+    if np.isinf(lower):
+        return free
+    return lower + (
+        np.exp(free) if np.isinf(upper).all() else (upper - lower) * special.expit(free)
+    )
 
 
 @dataclass(frozen=True)
@@ -75,7 +64,7 @@ class Quantity:
             raise SpecificationError(
                 f"Unknown kind {self.kind!r}. Choose from: {', '.join(KINDS)}."
             )
-        if self.kind == "log_odds_ratio" and self.recipe.family.support != "binary":
+        if self.kind == "log_odds_ratio" and not self.recipe.family._support.binary:
             raise SpecificationError(
                 "The log-odds ratio between the outcome and selection needs a binary response, "
                 f"and this one is {self.recipe.family.name}. Compare mean_selected with "
@@ -84,22 +73,16 @@ class Quantity:
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The equations that it depends on."""
+        """The predictors that it depends on."""
+        recipe, own = self.recipe, self.recipe.family.parameters
         if self.kind == "mean":
-            return ("outcome",)
-        free_of_mu = {
-            "selection_probability": not self.recipe.needs_mean,
-            "log_odds_ratio": type(self.recipe.dependence) is Linear,
-        }
-        return ("selection",) if free_of_mu.get(self.kind) else ("outcome", "selection")
-
-    def needed(self, covariates: Covariates) -> Covariates:
-        """`covariates` without the equation that it does not need."""
-        if "outcome" not in self.needs:
-            return replace(covariates, X=None, offset=None, trials=None)
-        if "selection" not in self.needs:
-            return replace(covariates, W=None, selection_offset=None)
-        return covariates
+            return (OUTCOME,) if type(recipe.family).mean is Family.mean else (OUTCOME, *own)
+        every = (OUTCOME, SELECTION, ALPHA, *own)
+        if self.kind == "selection_probability":
+            return tuple(filter(recipe.unselected_need, every))
+        if self.kind == "log_odds_ratio" and type(recipe.dependence) is Linear:
+            return (SELECTION, ALPHA)
+        return every
 
     def __call__(self, rows: RowLikelihood) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -127,9 +110,9 @@ class Quantity:
             return np.where(inside < outside, score, -score)
         if self.kind == "log_odds_ratio":
             return self(rows)
-        return unbounded_mean(self.recipe, self(rows), rows.trials)
+        return unbounded_mean(self.recipe, self(rows), np.asarray(rows.trials))
 
-    def bounded(self, free: np.ndarray, trials: Any) -> np.ndarray:
+    def bounded(self, free: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
         """The inverse of `unbounded`."""
         with np.errstate(over="ignore"):
             if self._is_inverse_link:
@@ -140,10 +123,10 @@ class Quantity:
                 return free
             return bounded_mean(self.recipe, free, trials)
 
-    def slope(self, free: np.ndarray, trials: Any) -> np.ndarray:
+    def slope(self, free: np.ndarray, trials: np.ndarray | float) -> np.ndarray:
         """The derivative of `bounded`."""
         if self.kind == "log_odds_ratio" or (
-            self.kind != "selection_probability" and self.recipe.family.support == "real"
+            self.kind != "selection_probability" and np.isinf(self.recipe.family._range(1.0)[0])
         ):
             return np.ones_like(free)
         with np.errstate(invalid="ignore"):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -11,6 +9,7 @@ from bayesel._data.wording import name_rows
 from bayesel._errors import DataError, SpecificationError, warn
 from bayesel._estimation.objective import Objective
 from bayesel._likelihood.likelihood import Likelihood
+from bayesel._math.random import Seed, generator
 from bayesel._results.draws import (
     ROW,
     SELECTED_ROW,
@@ -21,8 +20,8 @@ from bayesel._results.draws import (
     read_draws,
 )
 from bayesel._results.groups import observed_data, units
-from bayesel._results.prediction.quantities import complete_rows, take_rows
-from bayesel._results.simulation.sampler import draw_given, family_dtype, generator
+from bayesel._results.ownership import stamp
+from bayesel._results.simulation.sampler import draw_given, family_dtype
 
 _CAUSE = (
     "the response overflows, or lacks a moment that the dependence needs (as student_t does with "
@@ -38,13 +37,14 @@ def _outcomes(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Outcomes of these rows given their side, and the draws at which they are undefined."""
-    covariates = take_rows(likelihood.sample.covariates(), rows)
+    covariates = likelihood.sample.covariates.take(rows)
     y: np.ndarray = np.empty((len(values), len(rows)), family_dtype(likelihood.recipe))
     undefined = np.zeros(len(values), dtype=bool)
     for block in blocks(*y.shape):
         drawn = draw_given(likelihood.parameters.rows(values[block], covariates), selected, rng)
         finite = np.isfinite(drawn)
-        y[block], undefined[block] = np.where(finite, drawn, 0), ~finite.all(axis=1)
+        y[block] = likelihood.recipe.family._decode(np.where(finite, drawn, 0), rng)
+        undefined[block] = ~finite.all(axis=1)
     return y, undefined
 
 
@@ -73,7 +73,7 @@ def _replicas(
     return xr.Dataset(variables, {**draws.coords, **observed_data(likelihood).coords})
 
 
-def prior_predictive(objective: Objective, draws: int, random_seed: Any) -> xr.DataTree:
+def prior_predictive(objective: Objective, draws: int, random_seed: Seed) -> xr.DataTree:
     from bayesel._estimation.posterior.pymc_model import draw_prior
 
     likelihood, parameters = objective.likelihood, objective.parameters
@@ -100,7 +100,7 @@ def prior_predictive(objective: Objective, draws: int, random_seed: Any) -> xr.D
         for name, array in parameters.variables(values[None]).items()
     }
     groups = {
-        "prior": xr.Dataset(variables, {**prior.coords, **parameters.coords}),
+        "prior": xr.Dataset(variables, {**prior.coords, **parameters.coords}, stamp(likelihood)),
         "prior_predictive": _replicas(likelihood, prior, selected, y),
         "observed_data": observed_data(likelihood),
     }
@@ -130,7 +130,7 @@ def _destination(idata: xr.DataTree, draws: Draws) -> xr.DataTree:
 
 
 def posterior_predictive(
-    likelihood: Likelihood, idata: xr.DataTree, random_seed: Any, *, draws: int | None = None
+    likelihood: Likelihood, idata: xr.DataTree, random_seed: Seed, draws: int | None
 ) -> xr.DataTree:
     posterior = read_draws(likelihood, idata, draws)
     selected, y, undefined = _replicate(likelihood, posterior.values, generator(random_seed))
@@ -142,10 +142,10 @@ def posterior_predictive(
 
 
 def impute(
-    likelihood: Likelihood, idata: xr.DataTree, random_seed: Any, *, draws: int | None = None
+    likelihood: Likelihood, idata: xr.DataTree, random_seed: Seed, draws: int | None
 ) -> xr.DataTree:
     sample, posterior = likelihood.sample, read_draws(likelihood, idata, draws)
-    complete = complete_rows(sample.covariates())
+    complete = sample.covariates.complete()
     unseen = units(likelihood).where(~sample.selected & complete)
     if not complete.all():
         problem = (

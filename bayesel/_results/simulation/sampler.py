@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesel._distributions.mechanisms.base import JointLaw
 from bayesel._distributions.recipe import Recipe
-from bayesel._errors import SpecificationError
 from bayesel._likelihood.rows import RowLikelihood
 from bayesel._results.simulation import envelope
 
@@ -22,18 +20,8 @@ _REACH = np.sinh(np.linspace(-6.4, 6.4, 41))
 _LARGEST_COUNT, _LOG_RANGE = 2.0**52, 690.0
 
 
-def generator(random_seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(random_seed)
-    except (TypeError, ValueError):
-        raise SpecificationError(
-            f"random_seed must be a whole number of 0 or more, or a numpy.random.Generator, not "
-            f"{random_seed!r}."
-        ) from None
-
-
 def family_dtype(recipe: Recipe) -> type:
-    return np.int64 if recipe.discrete else np.float64
+    return np.int64 if recipe.family._is_whole else np.float64
 
 
 def draw_response(rows: RowLikelihood, rng: np.random.Generator) -> np.ndarray:
@@ -92,7 +80,17 @@ def _grid(rows: RowLikelihood, selected: bool) -> tuple[np.ndarray, Callable[...
     return nodes, lambda which, t: (np.minimum(t, largest[which]), 0.0)
 
 
+def _from_levels(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
+    """The level whose log probability is largest once each has Gumbel noise added."""
+    levels = np.arange(rows.law.largest + 1.0)[:, None]
+    heights = log_joint(rows, levels, selected)
+    chosen = (heights + rng.gumbel(size=heights.shape)).argmax(axis=0)
+    return np.where(np.isfinite(heights.max(axis=0)), chosen, np.nan)
+
+
 def _from_grid(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
+    if rows.recipe.family._support.levels:
+        return _from_levels(rows, selected, rng)
     nodes, response = _grid(rows, selected)
 
     def log_density(which: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -112,11 +110,10 @@ def draw_given(rows: RowLikelihood, selected: bool, rng: np.random.Generator) ->
     shape, rows = rows.shape, rows.take(np.ones(rows.shape, dtype=bool))
     weight = "log_G" if selected else "log_1mG"
     with np.errstate(all="ignore"):
-        if rows.recipe.family.support == "binary":
+        if rows.recipe.family._support.binary:
             zero, one = (log_joint(rows, np.array(y), selected) for y in (0.0, 1.0))
             return np.heaviside(one - zero - rng.logistic(size=len(one)), 0.0).reshape(shape)
-        case = JointLaw(rows.law, rows.recipe.dependence, rows.tau, rows.alpha)
-        if (direct := rows.recipe.mechanism._draw_given(case, selected, rng)) is not None:
+        if (direct := rows.recipe.mechanism._draw_given(rows.joint, selected, rng)) is not None:
             return direct.astype(float).reshape(shape)
         result = np.full(rows.shape, np.nan)
         pending, slow = np.arange(len(result)), []

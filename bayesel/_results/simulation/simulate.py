@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from bayesel._data.arguments import PerRow
 from bayesel._data.checks.specification import check_options
+from bayesel._data.formulas.auxiliary import by_parameter
 from bayesel._data.formulas.expressions import caller_functions
 from bayesel._data.formulas.parsing import ParsedFormula, Piece, parse
+from bayesel._data.predictors import ALPHA
 from bayesel._data.preparation import covariates_only
+from bayesel._data.table import Table
 from bayesel._data.wording import name_rows
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.family import Family
@@ -20,7 +23,8 @@ from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.parameters import Parameters
-from bayesel._results.simulation.sampler import draw_response, family_dtype, generator
+from bayesel._math.random import Seed, generator
+from bayesel._results.simulation.sampler import draw_response, family_dtype
 
 type Inverse = Callable[[np.ndarray], np.ndarray]
 
@@ -32,7 +36,7 @@ _INVERSES: dict[str, Inverse] = {
 }
 
 
-def _outcome_column(left: Piece, functions: Mapping[str, Any]) -> tuple[str, Inverse | None]:
+def _outcome_column(left: Piece, functions: Mapping[str, object]) -> tuple[str, Inverse | None]:
     """The column that a left side reads, and the way back to it."""
     if left.code is None:
         return left.label, None
@@ -47,7 +51,7 @@ def _outcome_column(left: Piece, functions: Mapping[str, Any]) -> tuple[str, Inv
     )
 
 
-def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[Any]) -> None:
+def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[PerRow]) -> None:
     if len(set(drawn)) < len(drawn):
         raise SpecificationError(f"Both left sides are {drawn[0]!r}. Give them different names.")
     used = {name for name in named if isinstance(name, str)}
@@ -63,19 +67,20 @@ def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[A
 def simulate(
     outcome: str,
     selection: str,
-    data: Any,
+    data: Table,
     params: Mapping[str, float] | pd.Series,
     family: str | Family = "normal",
     *,
     link: str | None = None,
     mechanism: str | Mechanism | None = None,
     dependence: str | Dependence | None = None,
-    trials: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    selection_offset: Any = None,
+    auxiliary: str | Sequence[str] | None = None,
+    trials: PerRow = None,
+    offset: PerRow = None,
+    exposure: PerRow = None,
+    selection_offset: PerRow = None,
     keep_unselected: bool = False,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> pd.DataFrame:
     """A copy of the covariates in `data`, with both left sides drawn at `params`.
 
@@ -88,7 +93,7 @@ def simulate(
     data : DataFrame
     params : dict or Series
         A value for each label, such as ``"beta[x]"``; a fit's `params` will do.
-    family, link, mechanism, dependence, trials, offset, exposure, selection_offset
+    family, link, mechanism, dependence, auxiliary, trials, offset, exposure, selection_offset
         As for `SelectionModel`.
     keep_unselected : bool
         Record the outcome of the unselected rows too. By default it is NaN.
@@ -101,18 +106,21 @@ def simulate(
     """
     recipe, functions = Recipe.choose(family, link, mechanism, dependence), caller_functions(1)
     check_options(recipe.family.support, recipe.family.name, "raise", trials, exposure)
-    rows, x_terms, w_terms, _, indicator, table = covariates_only(
+    by_name = by_parameter(auxiliary, (ALPHA, *recipe.family.parameters), recipe.family.name)
+    rows, _, indicator, table = covariates_only(
         outcome,
         selection,
         data,
+        support=recipe.family.support,
+        auxiliary=by_name,
         trials=trials,
         offset=offset,
         exposure=exposure,
         selection_offset=selection_offset,
         functions=functions,
     )
-    formulas = [parse(outcome), parse(selection)]
-    y_left, d_left = (formula.left for formula in formulas)
+    formulas = [parse(text) for text in (outcome, selection, *by_name.values())]
+    y_left, d_left = (formula.left for formula in formulas[:2])
     assert y_left is not None
     column, inverse = _outcome_column(y_left, functions)
     if d_left is not None and d_left.code is not None:
@@ -128,7 +136,7 @@ def simulate(
     drawn = [column] if indicator is None else [column, indicator]
     _refuse_clash(drawn, formulas, [trials, offset, exposure, selection_offset])
 
-    parameters, rng = Parameters(recipe, x_terms, w_terms), generator(random_seed)
+    parameters, rng = Parameters(recipe, rows.terms), generator(random_seed)
     at = parameters.rows(parameters.vector(params), rows)
     with np.errstate(all="ignore"):
         y = draw_response(at, rng)

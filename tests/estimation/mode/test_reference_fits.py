@@ -120,3 +120,14 @@ def test_with_flat_priors_the_posterior_mode_is_the_maximum_likelihood(name, ref
     assert fit.loglik == pytest.approx(reference[name]["loglik"], abs=0.001)
     assert_estimates(fit, reference[name], 0.01)
     assert_profile(fit, reference[name])
+
+
+@pytest.mark.parametrize("name", ["spending_sigma", "spending_sigma_alpha"])
+def test_auxiliary_formulas_match_the_reference(name, reference, dataset):
+    case = reference[name]
+    fit = reference_model(case, dataset).fit_mle()
+    assert fit.converged
+    assert list(fit.params.drop("rho", errors="ignore").index) == list(case["estimate"])
+    assert fit.loglik == pytest.approx(case["loglik"], abs=0.002)
+    assert_estimates(fit, case, 0.01)
+    assert fit.maxima["alpha"][0] == pytest.approx(case["local_maxima"][0]["alpha"], abs=0.006)

@@ -173,7 +173,7 @@ def test_ctrl_c_stops_sampling_and_returns_no_half_run(monkeypatch):
 @pytest.mark.parametrize("prior", [Prior("HalfNormal", sigma=1), Prior("Gamma", alpha=2, beta=1)])
 def test_the_samplers_density_is_the_posterior_times_the_maps_jacobian(prior):
     model = model_of(draw("gamma", n=200), "gamma", priors={"gamma[w]": prior, "alpha": prior})
-    objective = model._with_priors
+    objective = model._problem.with_priors
     curve, peaks = survey(objective)
     whitening = whiten_along(objective, approximate_marginal(curve, peaks), peaks[0].point)
     density, steps, gaps = Density(objective, whitening), 1e-6 * np.eye(7), []

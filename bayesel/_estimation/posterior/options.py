@@ -1,0 +1,98 @@
+"""Check and sort the arguments of `sample`, before any work is done."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesel._errors import SpecificationError
+from bayesel._likelihood.parameters import Parameters
+from bayesel._math.random import generator
+
+# The second is for another try, after divergences.
+TARGET_ACCEPT, CAREFUL_ACCEPT = 0.9, 0.99
+# The arguments of `pm.sample` that need no PyMC graph.
+_DIRECT = {
+    *("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"),
+    *("discard_tuned_samples", "blas_cores"),
+}
+# The least value of each argument that is a count.
+_COUNTS = {"draws": 1, "chains": 1, "cores": 1, "blas_cores": 1, "tune": 0}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `sample` was asked for. `sampler` has the arguments that are for the sampler itself."""
+
+    sampler: dict[str, Any]
+    log_likelihood: bool
+    log_prior: bool
+    var_names: list[str] | None
+    check_convergence: bool
+    # Whether the user left `target_accept` to us.
+    may_retry: bool
+
+    @property
+    def is_direct(self) -> bool:
+        return set(self.sampler) <= _DIRECT
+
+
+def _check_counts(counts: Mapping[str, object]) -> None:
+    for name, value in counts.items():
+        least = _COUNTS.get(name, 1)
+        if name == "blas_cores" and value == "auto":
+            continue
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+            kind = "positive whole number" if least else "whole number of 0 or more"
+            raise SpecificationError(f"{name} must be a {kind}, not {value!r}.")
+
+
+def _checked_names(names: str | Iterable[str] | None, parameters: Parameters) -> list[str] | None:
+    if names is None:
+        return None
+    known = [*parameters.blocks, *["rho"] * parameters.has_rho]
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or any(name not in known for name in names):
+        raise SpecificationError(f"var_names must name some of {', '.join(known)}, not {names!r}.")
+    return names
+
+
+def _nuts_settings(options: dict[str, Any]) -> dict[str, Any]:
+    """Take them out of `options`, where PyMC has three places for them."""
+    nuts = {**options.pop("nuts_sampler_kwargs", {}), **options.pop("nuts", {})}
+    nuts |= {k: options.pop(k) for k in ("target_accept", "max_treedepth") if k in options}
+    nuts = {name: value for name, value in nuts.items() if value is not None}
+    _check_counts({k: nuts[k] for k in ("max_treedepth", "maxdepth") if k in nuts})
+    accept = nuts.get("target_accept", TARGET_ACCEPT)
+    if not isinstance(accept, numbers.Real) or not 0 < float(accept) < 1:
+        raise SpecificationError(f"target_accept must lie in (0, 1), such as 0.95, not {accept!r}.")
+    return nuts
+
+
+def read_request(given: Mapping[str, Any], parameters: Parameters) -> Request:
+    options = {name: value for name, value in given.items() if value is not None}
+    if "model" in options or not options.pop("return_inferencedata", True):
+        raise SpecificationError(
+            "sample() uses its own model and returns a DataTree. For anything else, call "
+            "pm.sample(model=model.pymc_model)."
+        )
+    if options.get("nuts_sampler") == "nutpie":
+        del options["nuts_sampler"]
+    _check_counts({name: given.get(name) for name in _COUNTS if name in options or name == "draws"})
+    # PyMC's way to ask for these groups.
+    groups = dict(options.pop("idata_kwargs", {}))
+    wanted = [
+        bool(options.pop(k, False)) | bool(groups.pop(k, False))
+        for k in ("log_likelihood", "log_prior")
+    ]
+    names = _checked_names(options.pop("var_names", None), parameters)
+    check, nuts = options.pop("compute_convergence_checks", True), _nuts_settings(options)
+    seed = options.get("random_seed")
+    seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
+    options = {"chains": 4} | options | ({"idata_kwargs": groups} if groups else {})
+    options |= {"nuts": {"target_accept": TARGET_ACCEPT} | nuts, "random_seed": generator(seed)}
+    return Request(options, wanted[0], wanted[1], names, check, "target_accept" not in nuts)
