@@ -2,18 +2,23 @@
 
 A formula made of these and of ordinary arithmetic runs on NumPy arrays, builds a PyTensor graph,
 and compiles to a vectorised kernel with exact derivatives. It must not branch on a value with
-`if`; use `where`.
+`if`; use `where`. In a formula the operators mean what they mean in NumPy: `+ - * / // % **`, the
+comparisons, and `& | ^ ~` on conditions. A condition times a number counts as 0 or 1.
 """
 
+import dis
+import sys
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
-from bayesel._math.backend import backend
+from bayesel._math.backend import backend, is_ours, is_tensor
 from bayesel._math.types import Value
 
 __all__ = [
     "arctan",
+    "equal",
     "exp",
     "expm1",
     "gammaln",
@@ -76,9 +81,62 @@ def log_sigmoid(x: Value) -> Any:
     return backend(x).log_sigmoid(x)
 
 
-def where(condition: Any, yes: Value, no: Value) -> Any:
-    """`yes` where the condition holds, and `no` elsewhere."""
-    if isinstance(condition, bool | np.bool_):
+def equal(a: Value, b: Value) -> Any:
+    """Whether a and b have the same value.
+
+    In the methods of a family `a == b` says the same. Use this one on PyTensor variables of your
+    own, for which `==` asks whether they are the same object.
+
+    Parameters
+    ----------
+    a, b : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.equal(np.array([0.0, 2.0]), 0)
+    array([ True, False])
+    """
+    return backend(a, b).equal(a, b)
+
+
+def _may_have_compared_tensors(caller: FrameType) -> bool:
+    """Whether a user's code has come past == or != with a PyTensor variable at hand.
+
+    The plain boolean that PyTensor gives carries no trace of its origin, so only the caller's code
+    can tell it from a sound one.
+    """
+    if is_ours(caller.f_globals.get("__name__", "")):
+        return False
+    at_hand = {**caller.f_globals, **caller.f_locals}
+    code = caller.f_code
+    names = (*code.co_varnames, *code.co_cellvars, *code.co_freevars, *code.co_names)
+    return any(is_tensor(at_hand.get(name)) for name in names) and any(
+        step.opname == "COMPARE_OP" and step.argval in ("==", "!=") and step.offset < caller.f_lasti
+        for step in dis.get_instructions(code)
+    )
+
+
+def where(condition: Value, yes: Value, no: Value) -> Any:
+    """`yes` where the condition holds, and `no` elsewhere.
+
+    Parameters
+    ----------
+    condition : boolean, or a comparison of values
+    yes, no : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.where(np.array([0.0, 2.0]) == 0, 1.0, 0.5)
+    array([1. , 0.5])
+    """
+    if isinstance(condition, bool) and _may_have_compared_tensors(sys._getframe(1)):
+        raise TypeError(
+            "== and != do not compare the values of PyTensor variables. Write ops.equal(a, b) or "
+            "~ops.equal(a, b); for a condition on plain numbers, use `if`."
+        )
+    if isinstance(condition, int) and condition in (-1, -2):
+        raise TypeError("~ turns a plain boolean into -1 or -2, which are both true; write `not`")
+    if isinstance(condition, int | float | np.bool_ | np.number):
         return yes if condition else no
     return backend(condition, yes, no).where(condition, yes, no)
 
@@ -111,6 +169,7 @@ def logaddexp(a: Value, b: Value) -> Any:
 
 def log1mexp(x: Value) -> Any:
     """log(1 − exp(x)), for x ≤ 0."""
+    # The forms are equally exact at -log 2.
     # Each branch gets an argument at which its gradient is finite.
     near = x > -0.7
     return where(near, log(-expm1(where(near, x, -1.0))), log1p(-exp(where(near, -1.0, x))))

@@ -15,7 +15,8 @@ from bayesel._distributions.law import Law
 from bayesel._distributions.links import Link
 from bayesel._distributions.special import constant, log_integral, no_weight
 from bayesel._errors import SpecificationError
-from bayesel._math.backend import backend
+from bayesel._math.backend import backend, is_ours, run_formula
+from bayesel._math.survey import LARGEST_COUNT, Survey
 from bayesel._math.types import Curve, Operand, Value
 
 
@@ -132,6 +133,10 @@ class Family(ABC):
 class FamilyLaw(Law):
     """A family at the parameters of one row, or of many rows at once."""
 
+    # The ends of a survey in the coordinate of `_response`: y stays a normal double within the
+    # first, as log y, and y squared stays finite within the second.
+    _LOG_RANGE, _SIGNED_RANGE = 700.0, 300.0
+
     def __init__(
         self, family: Family, link: Link, eta: Value, extras: Mapping[str, Any], trials: Value = 1.0
     ) -> None:
@@ -169,28 +174,54 @@ class FamilyLaw(Law):
 
     @property
     def mean(self) -> Any:
-        return self.family.mean(self)
+        return run_formula(self.family.mean, self)
 
     @property
     def sd(self) -> Any:
-        return ops.sqrt(self.family.variance(self))
+        return ops.sqrt(run_formula(self.family.variance, self))
 
     @property
     def centre(self) -> Any:
-        return constant(self.mu)
+        if self._has_one_mode:
+            return constant(self.mu)
+        # mu may lie outside the bulk, as where it is the mean of one part of a mixture.
+        mean = self.mean + 0 * self.mu
+        return constant(ops.where(abs(mean) < math.inf, mean, self.mu))
+
+    @property
+    def _has_one_mode(self) -> bool:
+        """Known for the built-in families only."""
+        return is_ours(type(self.family).__module__)
+
+    @property
+    def _spread(self) -> Any:
+        spread = run_formula(self.family._spread, self)
+        if self._has_one_mode:
+            return constant(spread)
+        # A user's variance may be a plain number, or infinite.
+        spread = spread + 0 * self.mu
+        return constant(ops.where((spread > 0) & (spread < math.inf), spread, abs(self.mu) + 1))
 
     def log_density(self, y: Value) -> Any:
-        return self.family.log_density(y, self)
+        return run_formula(self.family.log_density, y, self)
 
     def log_mgf(self, t: Value) -> Any:
         return self.family._log_mgf(t, self)
 
     def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
         if self.family._support.binary:
-            return ops.logaddexp(*(self.log_density(y) + log_weight(y) for y in (0.0, 1.0)))
+            # NumPy's numbers, because ~ does not negate a comparison of Python's.
+            both = np.array([0.0, 1.0])
+            return ops.logaddexp(*(self.log_density(y) + log_weight(y) for y in both))
         if self.discrete:
             return self._sum(0.0, self.largest, log_weight, monotone)
         return self._integral(-math.inf, math.inf, log_weight, monotone)
+
+    def _log_expectation_up_to(self, y: Value, log_weight: Curve) -> Any:
+        """log E[exp(log_weight(Y)); Y <= y]."""
+        if self.discrete:
+            return self._sum(0.0, y, log_weight, False)
+        return self._integral(-math.inf, self._coordinate(y), log_weight, False)
 
     def log_tail(self, y: Value, below: Any) -> Any:
         if not self.discrete:
@@ -202,10 +233,23 @@ class FamilyLaw(Law):
             return ops.where(empty, -math.inf, self.log_density(1 - y))
         lower = ops.where(empty, y, ops.where(below, 0.0, y + 1))
         upper = ops.where(empty, y, ops.where(below, y - 1, self.largest))
-        return ops.where(empty, -math.inf, self._sum(lower, upper, no_weight, True))
+        tail = self._sum(lower, upper, no_weight, True)
+        if not self._has_one_mode:
+            # A copula would take NaN, which is not above -inf, for an empty tail.
+            tail = ops.where(tail < math.inf, tail, math.inf)
+        return ops.where(empty, -math.inf, tail)
 
     def _sum(self, lower: Value, upper: Value, log_weight: Curve, monotone: bool) -> Any:
-        start, scale = self.centre, constant(self.family._spread(self))
+        start, scale = self.centre, self._spread
+        if not self._has_one_mode:
+            support = 0.0, ops.minimum(self.largest, LARGEST_COUNT)
+            return backend(start).log_survey(
+                Survey(
+                    *(self.log_density, log_weight, start, scale, *support, lower, upper),
+                    integers=True,
+                    monotone=monotone,
+                )
+            )
         return backend(start).log_sum(
             *(start, scale, lower, upper, self.log_density, log_weight, monotone),
             lambda k: self.family._ratio(k, self),
@@ -216,7 +260,7 @@ class FamilyLaw(Law):
         if not self.signed:
             log_y = constant(self.log_mu) + v
             return ops.exp(log_y), log_y
-        spread = constant(self.family._spread(self))
+        spread = self._spread
         if self.gaussian:
             return self.centre + spread * v, ops.log(spread)
         up = ops.exp(v)
@@ -225,7 +269,7 @@ class FamilyLaw(Law):
     def _coordinate(self, y: Value) -> Any:
         if not self.signed:
             return ops.log(y) - constant(self.log_mu)
-        z = (y - self.centre) / constant(self.family._spread(self))
+        z = (y - self.centre) / self._spread
         if self.gaussian:
             return z
         size = ops.log(abs(z) / 2 + ops.sqrt(z * z / 4 + 1))
@@ -236,7 +280,7 @@ class FamilyLaw(Law):
             y, log_slope = self._response(v)
             return self.log_density(y) + log_slope
 
-        spread = constant(self.family._spread(self))
+        spread = self._spread
         scale: Any = 1.3 if self.gaussian else 0.5
         if not self.signed:
             scale = ops.minimum(1.3 * spread / self.centre, 0.9)
@@ -245,4 +289,14 @@ class FamilyLaw(Law):
             return log_weight(self._response(v)[0])
 
         start = 0 * (self.centre + spread)
-        return log_integral(start, scale, lower, upper, density, weight, monotone)
+        if self._has_one_mode:
+            return log_integral(start, scale, lower, upper, density, weight, monotone)
+        first: Value = -self._SIGNED_RANGE
+        last: Value = self._SIGNED_RANGE
+        if not self.signed:
+            start, origin = ops.log(self.centre / constant(self.mu)), constant(self.log_mu)
+            first, last = -self._LOG_RANGE - origin, self._LOG_RANGE - origin
+        ends = first, last, ops.maximum(lower, first), ops.minimum(upper, last)
+        return backend(start).log_survey(
+            Survey(density, weight, start, scale, *ends, integers=False, monotone=monotone)
+        )

@@ -9,10 +9,13 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from bayesel._math.tensors import functions as tensors
+from bayesel._distributions.special import log_poisson_lognormal
 from bayesel._math.tensors.tools import as_float
+from bayesel._math.types import Value
 
 # NumPy draws no Poisson variate with a mean near 2^63.
 _LARGEST_LOG_MEAN = math.log(1e15)
@@ -24,7 +27,14 @@ class PoissonLognormalRV(SymbolicRandomVariable):
     _print_name = ("PoissonLognormal", "\\operatorname{PoissonLognormal}")
 
     @classmethod
-    def rv_op(cls, log_mu: Any, sigma: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls,
+        log_mu: TensorVariable,
+        sigma: TensorVariable,
+        *,
+        size: Variable | None = None,
+        rng: Variable | None = None,
+    ) -> Any:
         inputs = [normalize_rng_param(rng), normalize_size_param(size), log_mu, sigma]
         rng, size, log_mu, sigma = inner = [x.type() for x in inputs]
         if rv_size_is_none(size):
@@ -42,26 +52,14 @@ class PoissonLognormal(Discrete):
     rv_op = PoissonLognormalRV.rv_op
 
     @classmethod
-    def dist(cls, log_mu: Any, sigma: Any, **kwargs: Any) -> Any:
+    def dist(cls, log_mu: Value, sigma: Value, **kwargs: object) -> Any:
         return super().dist([as_float(log_mu), as_float(sigma)], **kwargs)
 
-    def support_point(rv: Any, size: Any, log_mu: Any, sigma: Any) -> Any:
+    def support_point(
+        rv: TensorVariable, size: TensorVariable, log_mu: TensorVariable, sigma: TensorVariable
+    ) -> Any:
         return pt.full_like(rv, pt.floor(pt.exp(log_mu)))
 
-    def logp(value: Any, log_mu: Any, sigma: Any) -> Any:
-        y = pt.maximum(as_float(value), 0.0)
-        # The mode and the width of Z given y, if log(y + 1/2) were normal.
-        precision = 1 + sigma * sigma * (y + 0.5)
-        start = sigma * (y + 0.5) * (pt.log(y + 0.5) - log_mu) / precision
-
-        def log_poisson(z: Any) -> Any:
-            log_rate = log_mu + sigma * z
-            return y * log_rate - pt.exp(pt.minimum(log_rate, 600.0)) - pt.gammaln(y + 1)
-
-        def log_normal(z: Any) -> Any:
-            return -0.5 * (z * z + math.log(2 * math.pi))
-
-        total = tensors.log_integral(
-            start, 1 / pt.sqrt(precision), -np.inf, np.inf, log_normal, log_poisson, True
-        )
+    def logp(value: TensorVariable, log_mu: TensorVariable, sigma: TensorVariable) -> Any:
+        total = log_poisson_lognormal(pt.maximum(as_float(value), 0.0), log_mu, sigma)
         return check_parameters(pt.switch(value < 0, -np.inf, total), sigma > 0, msg="sigma > 0")

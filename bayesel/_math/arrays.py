@@ -9,21 +9,25 @@ from scipy import special
 from bayesel._math.types import LevelTerm, Value
 
 exp, expm1, log, log1p, sqrt = np.exp, np.expm1, np.log, np.log1p, np.sqrt
-arctan, where = np.arctan, np.where
+arctan, equal, where = np.arctan, np.equal, np.where
 gammaln, log_ndtr, log_sigmoid = special.gammaln, special.log_ndtr, special.log_expit
 
+# From here on, three terms of Stirling's series leave out less than 1e-17. Below, the direct
+# difference loses no more than 1e-13.
+STIRLING_FROM = 100.0
 
-def constant(x: Any) -> Any:
+
+def constant(x: np.ndarray) -> np.ndarray:
     return x
 
 
-def log_factorial(k: Any) -> Any:
+def log_factorial(k: np.ndarray) -> np.ndarray:
     return gammaln(k + 1)
 
 
-def stirling_error(x: Any) -> Any:
+def stirling_error(x: np.ndarray) -> np.ndarray:
     direct = gammaln(x) - (x - 0.5) * log(x) + x - 0.5 * log(2 * np.pi)
-    return where(x < 100, direct, (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x)
+    return where(x < STIRLING_FROM, direct, (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x)
 
 
 def look_up(table: np.ndarray, position: np.ndarray | float, like: Value) -> np.ndarray:

@@ -13,6 +13,8 @@ Each backend is a module with the primitives of `bayesel.ops`, and also:
     falling. No derivative passes through the first four arguments.
 `log_sum(start, scale, lower, upper, density, weight, monotone, ratio)`
     The same over the integers; `ratio(k)` is exp(density(k + 1) - density(k)).
+`log_survey(task)`
+    Either of those for a density that may have several modes; see `survey.Survey`.
 `look_up(table, position, like)`
     `table[position]`, or its first entry for a position outside it. A kernel reads the table at
     run time, so it must be one of its recipe's `tables`. `like` is any value of the formula.
@@ -26,22 +28,54 @@ Arrays have no integrals: those come from the compiled kernels.
 """
 
 import sys
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 from bayesel._math import arrays
 from bayesel._math.simd import functions as vectors
 from bayesel._math.simd.jet import Jet
 from bayesel._math.simd.program import Mask, Vector
+from bayesel._math.stand_in import StandIn
+
+
+def is_tensor(value: object) -> bool:
+    # PyTensor takes seconds to import, and no value can be its variable before that.
+    graph = sys.modules.get("pytensor.graph.basic")
+    return graph is not None and isinstance(value, graph.Variable)
+
+
+def is_ours(module: str) -> bool:
+    """Whether the module of this name belongs to the package, and not to a user."""
+    return module.partition(".")[0] == __name__.partition(".")[0]
 
 
 def backend(*values: object) -> ModuleType:
     """The module whose functions apply to these values."""
     if any(isinstance(value, Jet | Mask | Vector) for value in values):
         return vectors
-    # PyTensor takes seconds to import, and no value can be its variable before that.
-    graph = sys.modules.get("pytensor.graph.basic")
-    if graph is not None and any(isinstance(value, graph.Variable) for value in values):
+    if any(isinstance(value, StandIn) for value in values):
+        from bayesel._math.tensors import symbols
+
+        return symbols
+    if any(map(is_tensor, values)):
         from bayesel._math.tensors import functions
 
         return functions
     return arrays
+
+
+def run_formula(method: Callable[..., Any], *arguments: object) -> Any:
+    """Call a method of a family, mechanism or dependence form.
+
+    A user's method gets symbols in place of PyTensor variables, also as the attributes of its
+    `row`, so that `==` and `!=` compare values there as they do on the other backends.
+    """
+    if is_ours(type(getattr(method, "__self__", None)).__module__):
+        return method(*arguments)
+    held = [value for x in arguments for value in (x, *getattr(x, "__dict__", {}).values())]
+    if not any(map(is_tensor, held)):
+        return method(*arguments)
+    from bayesel._math.tensors import symbols
+
+    return symbols.unwrap(method(*map(symbols.wrap, arguments)))

@@ -6,17 +6,26 @@ from collections.abc import Callable
 from bayesel._math.simd import special
 from bayesel._math.simd.integrals import log_integral, log_sum
 from bayesel._math.simd.jet import Jet, JetCell, choose
-from bayesel._math.simd.program import Cell
+from bayesel._math.simd.program import Cell, Mask
 from bayesel._math.simd.sparse import locally, log_level_sum, look_up
+from bayesel._math.simd.survey import log_survey
 
-__all__ = ["locally", "log_integral", "log_level_sum", "log_sum", "look_up"]
+__all__ = ["locally", "log_integral", "log_level_sum", "log_sum", "log_survey", "look_up"]
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LOG_FACTORIALS = [math.lgamma(k + 1) for k in range(256)]
 # B(2k) / (2k (2k - 1)). From x = 8 on, the first term left out is under 1e-15.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
-exp, log, where = Jet.exp, Jet.log, choose
+exp, log = Jet.exp, Jet.log
+
+
+def equal(a: Jet | float, b: Jet | float) -> Mask:
+    return a == b  # type: ignore[return-value]
+
+
+def where(condition: Mask | Jet, yes: Jet | float, no: Jet | float) -> Jet:
+    return choose(condition != 0 if isinstance(condition, Jet) else condition, yes, no)
 
 
 def constant(x: Jet) -> Jet:
@@ -80,6 +89,7 @@ def log_sum_exp(a: Jet | float, b: Jet | float, careful: Callable[[Jet, Jet], Je
         return careful(a, b)
     total = a.exp() + b.exp()
     quick = total.log()
+    # The second derivative divides by the total's square, which must not underflow either.
     result, tiny = JetCell(careful(a, b), quick), ~(total > 1e-100)
     with program.if_any(tiny):
         result.set(choose(tiny, careful(a, b), quick))

@@ -1,16 +1,18 @@
 """Adaptive sums and integrals of density * weight, where the weight is at most one.
 
-Each lane finds the mass of its own integrand and marches outward from it in panels. Nodes carry
-no derivatives, so the result's derivatives are taken under the integral sign. A lane that cannot
-meet its error bound gives NaN.
+The density must have one mode; `survey` serves any other. Each lane finds the mass of its own
+integrand and marches outward from it in panels. Nodes carry no derivatives, so the result's
+derivatives are taken under the integral sign. A lane that cannot meet its error bound gives NaN.
 """
 
 import math
 from collections.abc import Callable
 
+from bayesel._math.rules import NODES
 from bayesel._math.simd import rules, special
 from bayesel._math.simd.jet import Jet, JetCell, choose
 from bayesel._math.simd.program import Cell, Mask, Vector
+from bayesel._math.survey import COUNT_NOISE, EMPTY, LARGEST_COUNT
 
 type Curve = Callable[[Jet], Jet | float]
 
@@ -19,12 +21,22 @@ TAIL = 1e-11
 # A panel's two highest Legendre coefficients, relative to the total. Gauss-Lobatto is exact to
 # twice that degree, so its error is near the square; the integer rules are exact to that degree.
 INTERVAL_ERROR, INTEGER_ERROR = 1e-6, 1e-9
+# Limits on the loops, so that a hopeless lane ends. The probes can double a step up to 1e36 times
+# its first size, and halve it back.
 _MOST_TERMS, _MOST_PANELS, _MOST_PROBES = 600, 600, 240
-# Beyond this count, rounding leaves nothing of a log probability.
-_LARGEST_COUNT = 1e12
+# The search for the peak goes on while a step gains or loses more than these, in logarithms.
+_GAIN, _LOSS = 1, 5
+# Below this logarithm a weight is near the end of the doubles, and is not multiplied as it is.
+_LOG_TINY = -600
+# Beyond this size of a log height, the peak's height is the whole answer, to rounding.
+_HUGE_LOG = 1e12
+# The recurrence from term to term serves sums that reach no further than the first number, within
+# ten spreads of the centre. Its first term and its total must leave the derivatives, which are
+# divided by the total's square, room above underflow.
+_SHORT_SUM, _LEAST_LOG_TERM, _LEAST_TOTAL = 400, -400, 1e-140
 
 
-class _Integrand:
+class Integrand:
     def __init__(
         self, density: Curve, weight: Curve, lower: Jet | float, upper: Jet | float, start: Jet
     ) -> None:
@@ -44,8 +56,8 @@ class _Integrand:
         return density.value + weight.value
 
 
-def _find_peak(
-    f: _Integrand, start: Vector, scale: Vector, wanted: Mask, integers: bool
+def find_peak(
+    f: Integrand, start: Vector, scale: Vector, wanted: Mask, integers: bool
 ) -> tuple[Vector, Vector, Vector]:
     """A point near the peak, the log height there, and a step over which it changes little."""
     program = f.program
@@ -63,23 +75,18 @@ def _find_peak(
             best.set(better.pick(value, best.get()))
             lowest.set(lowest.get().at_most(value))
         noise = 1e-14 * abs(height)
-        climbed = best.get() > height + (1 + noise)
-        narrow = (lowest.get() < height - (5 + noise)) & (stride > (1 if integers else 0))
+        climbed = best.get() > height + (_GAIN + noise)
+        narrow = (lowest.get() < height - (_LOSS + noise)) & (stride > (1 if integers else 0))
         step.set(active.pick(stride * climbed.pick(2, narrow.pick(0.5, 1)), stride))
         busy.set((active & (climbed | narrow)).pick(1, 0))
     return place.get(), best.get(), step.get()
 
 
-def _panel(
-    f: _Integrand,
-    like: Jet,
-    shift: Vector,
-    node: Callable[[str], tuple[Vector, Vector, Vector, Vector]],
-) -> tuple[Jet, Vector]:
+def _panel(f: Integrand, like: Jet, shift: Vector, node: rules.Nodes) -> tuple[Jet, Vector]:
     """One panel's sum of exp(integrand - shift), and the estimate of its error."""
     program = f.program
     total, odd, even = JetCell(like), Cell(program, 0), Cell(program, 0)
-    with program.loop(rules.NODES) as counter:
+    with program.loop(NODES) as counter:
         v, weight, odd_weight, even_weight = node(counter)
         density, factor = f.logs(v)
         both = density + factor
@@ -88,9 +95,9 @@ def _panel(
         else:
             # Saves a logarithm, unless the weight itself would underflow.
             cell = Cell(program, special.exp(density.value - shift) * factor.known_exp)
-            with program.if_any(shift < -600):
+            with program.if_any(shift < _LOG_TINY):
                 exact = special.exp(f.height(v) - shift)
-                cell.set((shift < -600).pick(exact, cell.get()))
+                cell.set((shift < _LOG_TINY).pick(exact, cell.get()))
             height = cell.get()
         share = height * weight
         total.set(choose(height <= 0, total.get(), total.get() + both.chain(share, share, share)))
@@ -100,7 +107,7 @@ def _panel(
 
 
 def _rest_is_small(
-    f: _Integrand, end: Vector, back: Vector, log_total: Vector, monotone: bool
+    f: Integrand, end: Vector, back: Vector, log_total: Vector, monotone: bool
 ) -> Mask:
     """Bound what lies beyond `end` by the density's geometric tail times the largest weight."""
     logs = [Cell(f.program, 0) for _ in range(4)]
@@ -114,34 +121,47 @@ def _rest_is_small(
     bound = (decay > 0).pick((density_end - special.log(decay)).at_most(0), 0)
     if monotone:
         bound = bound + (weight_end < weight_before).pick(weight_end, 0)
-    return (bound <= log_total + math.log(TAIL)) | (density_end < -1e300)
+    return (bound <= log_total + math.log(TAIL)) | (density_end < EMPTY)
+
+
+def _tolerance(f: Integrand, peak: Vector, shift: Vector, integers: bool) -> Vector:
+    """A panel's allowed error relative to the total, with room for the rounding of its heights."""
+    if integers:
+        return INTEGER_ERROR + COUNT_NOISE * abs(shift) + COUNT_NOISE * abs(peak)
+    # With no weight there is no edge that could hide in a tail, under the smooth part's error.
+    smooth = not isinstance(f.weight(Jet(peak)), Jet)
+    return INTERVAL_ERROR * (20 if smooth else 1) + COUNT_NOISE * abs(shift)
+
+
+def _resized(size: Vector, used: Vector, accepted: Mask, integers: bool) -> Vector:
+    """The next panel's size, after one that used this share of its allowed error.
+
+    The factors bear on the time only, for every panel must pass the same test.
+    """
+    if integers:
+        return size + accepted.pick((used < 1e-2).pick(1, 0), -1)
+    growth = (used < 1e-4).pick(3, (used < 1e-1).pick(2, 1.2))
+    return size * accepted.pick(growth, (used < 1e2).pick(0.65, 0.4))
 
 
 def _march(
-    f: _Integrand, start: Jet, scale: Jet | float, wanted: Mask, monotone: bool, integers: bool
+    f: Integrand, start: Jet, scale: Jet | float, wanted: Mask, monotone: bool, integers: bool
 ) -> Jet:
     program = f.program
     origin = f.clip(start.value.rounded() if integers else start.value)
-    peak, shift, step = _find_peak(f, origin, Jet.of(program, scale).value, wanted, integers)
+    peak, shift, step = find_peak(f, origin, Jet.of(program, scale).value, wanted, integers)
     density, weight = f.logs(peak)
     like = (density + weight).exp()
     # The size is a panel's width, or on the integers its level.
     first = 2.6 * step
     if integers:
-        first = (special.log(first / rules.NODES) / math.log(2)).rounded().at_least(0)
+        first = (special.log(first / NODES) / math.log(2)).rounded().at_least(0)
     floor = 1.0 if integers else 0.05 * step.at_most(f.upper - f.lower)
-    # With no weight there is no edge that could hide in a tail, under the smooth part's error.
-    smooth = not isinstance(f.weight(Jet(peak)), Jet)
-    error_bound = INTEGER_ERROR if integers else INTERVAL_ERROR * (20 if smooth else 1)
-    tolerance = error_bound + 1e-13 * abs(shift)
-    if integers:
-        # A log probability near k is a difference of terms of size k log(k).
-        tolerance = tolerance + 1e-13 * abs(peak)
+    tolerance = _tolerance(f, peak, shift, integers)
 
     total, place, size = JetCell(like), Cell(program, peak), Cell(program, first)
     # A lane goes up (1), then down (-1), and is then done (0).
-    # Beyond 1e12 the peak's height is the whole answer, to rounding.
-    usable = wanted & (abs(shift) < 1e12)
+    usable = wanted & (abs(shift) < _HUGE_LOG)
     heading = Cell(program, usable.pick((peak < f.upper).pick(1, 1 if integers else -1), 0))
     with program.loop(_MOST_PANELS, lambda: abs(heading.get()) > 0):
         here, sign = place.get(), heading.get()
@@ -149,21 +169,11 @@ def _march(
         if integers:
             # Panels shrink towards 0, where a derivative can be rough though the value is not.
             longest = (room + 1).at_most(sign.at_least(0.6) * (here + 1))
-            fits = special.log(longest / rules.NODES) / math.log(2) - 0.5 - 1e-9
-            level = size.get().at_most(fits.at_most(rules.LEVELS - 1).rounded()).at_least(0)
-            table = rules.integer_rules()
-            width = program.look_up(table.nodes, level * rules.NODES + (rules.NODES - 1))
+            level = size.get().at_most(rules.highest_level(longest)).at_least(0)
+            node, width = rules.integer_panel(here, sign, level, room)
         else:
-            table, width = rules.interval_rule(), size.get().at_most(room)
-
-        def node(counter: str) -> tuple[Vector, Vector, Vector, Vector]:
-            if not integers:
-                x, w, odd, even = (program.entry_of(part, counter) * width for part in table)
-                return here + sign * x, w, odd, even
-            entry = level * rules.NODES + program.entry_of(range(rules.NODES), counter)
-            x, w, odd, even = (program.look_up(part, entry) for part in table)
-            return here + sign * x.at_most(room), (x <= room).pick(w, 0), odd, even
-
+            width = size.get().at_most(room)
+            node = rules.interval_panel(here, sign, width)
         piece, error = _panel(f, like, shift, node)
         allowed = tolerance * (total.value.get() + piece.value).at_least(floor)
         active = abs(sign) > 0
@@ -174,13 +184,7 @@ def _march(
         log_total = special.log(total.value.get()) + shift
         over = (width >= room) | ~(log_total < math.inf)
         finished = accepted & (over | _rest_is_small(f, end, back, log_total, monotone))
-
-        ease = error / allowed
-        if integers:
-            resized = level + accepted.pick((ease < 1e-2).pick(1, 0), -1)
-        else:
-            growth = (ease < 1e-4).pick(3, (ease < 1e-1).pick(2, 1.2))
-            resized = width * accepted.pick(growth, (ease < 1e2).pick(0.65, 0.4))
+        resized = _resized(level if integers else width, error / allowed, accepted, integers)
         turn = peak - 1 if integers else peak
         more_below = (sign > 0) & (turn >= f.lower if integers else turn > f.lower)
         heading.set(finished.pick(more_below.pick(-1, 0), sign))
@@ -188,7 +192,7 @@ def _march(
         size.set(finished.pick(first, resized))
     result = choose(usable, total.get().log() + Jet(shift), density + weight)
     failed = abs(heading.get()) > 0
-    return choose(failed | (peak > _LARGEST_COUNT) if integers else failed, math.nan, result)
+    return choose(failed | (peak > LARGEST_COUNT) if integers else failed, math.nan, result)
 
 
 def log_integral(
@@ -200,7 +204,7 @@ def log_integral(
     weight: Curve,
     monotone: bool,
 ) -> Jet:
-    f = _Integrand(density, weight, lower, upper, start)
+    f = Integrand(density, weight, lower, upper, start)
     return _march(f, start, scale, f.lower <= f.upper, monotone, integers=False)
 
 
@@ -216,13 +220,13 @@ def log_sum(
 ) -> Jet:
     """Term by term from `lower` where that is short, and by panels elsewhere."""
     program = start.program
-    f = _Integrand(density, weight, lower, upper, start)
+    f = Integrand(density, weight, lower, upper, start)
     first_density, first_weight = f.logs(f.lower)
     like = (first_density + first_weight + ratio(Jet(f.lower))).exp()
     mass = JetCell((first_density + ratio(Jet(f.lower))).exp(), first_density.exp())
     total, k, before = JetCell(like), Cell(program, f.lower), Cell(program, 0)
     reach = (start + 10 * scale).value.at_most(f.upper) - f.lower
-    short = (reach < 400) & (first_density > -400)
+    short = (reach < _SHORT_SUM) & (first_density > _LEAST_LOG_TERM)
     busy = Cell(program, short.pick(1, 0))
     with program.loop(_MOST_TERMS, lambda: busy.get() > 0):
         count = Jet(k.get())
@@ -239,7 +243,7 @@ def log_sum(
         before.set(factor.value)
         k.set(count.value + 1)
     result = JetCell(like, total.get().log())
-    again = ~short | (busy.get() > 0) | ~(total.value.get() > 1e-140)
+    again = ~short | (busy.get() > 0) | ~(total.value.get() > _LEAST_TOTAL)
     with program.if_any(again):
         result.set(choose(again, _march(f, start, scale, again, monotone, True), result.get()))
     return result.get()

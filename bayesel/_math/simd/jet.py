@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable, Iterable
+
+import numpy as np
 
 from bayesel._math.simd import special
 from bayesel._math.simd.program import Cell, Mask, Program, Vector
@@ -10,6 +14,9 @@ from bayesel._math.simd.program import Cell, Mask, Program, Vector
 type Term = Vector | float
 # () is the value, (i,) a first derivative and (i, j), with j <= i, a second. Absent ones are zero.
 type Terms = dict[tuple[int, ...], Term]
+
+# Whole powers up to this one are products, which are cheaper than a logarithm and keep the sign.
+_LARGEST_PRODUCT = 16
 
 
 def collect(pairs: Iterable[tuple[tuple[int, ...], Term]]) -> Terms:
@@ -43,7 +50,9 @@ class Jet:
         return self
 
     @staticmethod
-    def of(program: Program, x: Jet | float) -> Jet:
+    def of(program: Program, x: Jet | Mask | float) -> Jet:
+        if isinstance(x, Mask):
+            return Jet(x.pick(1.0, 0.0))
         return x if isinstance(x, Jet) else Jet(program.spread(float(x)))
 
     def slopes(self) -> list[tuple[int, Term]]:
@@ -70,6 +79,7 @@ class Jet:
         return Jet(self.value * factor, {k: factor * d for k, d in self.derivatives.items()})
 
     def __add__(self, other: Jet | float) -> Jet:
+        other = _number(other)
         if not isinstance(other, Jet):
             return self if other == 0 else Jet(self.value + float(other), self.derivatives)
         pairs = [*self.derivatives.items(), *other.derivatives.items()]
@@ -80,6 +90,7 @@ class Jet:
         return total.as_log_probability(base, factor, self.known_exp * other.known_exp)
 
     def __mul__(self, other: Jet | float) -> Jet:
+        other = _number(other)
         if not isinstance(other, Jet):
             return Jet.of(self.program, 0) if other == 0 else self.scaled(float(other))
         pairs: list[tuple[tuple[int, ...], Term]]
@@ -92,44 +103,73 @@ class Jet:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __pos__(self) -> Jet:
+        return self
+
     def __neg__(self) -> Jet:
         return Jet(-self.value, {key: -term for key, term in self.derivatives.items()})
 
     def __sub__(self, other: Jet | float) -> Jet:
-        return self + -other
+        return self + -_number(other)
 
     def __rsub__(self, other: float) -> Jet:
         return -self + other
 
     def __truediv__(self, other: Jet | float) -> Jet:
-        return self * (1 / other)
+        return self * (1 / _number(other))
 
     def __rtruediv__(self, other: float) -> Jet:
         inverse = 1 / self.value
         square = inverse * inverse
         return self.chain(inverse, -square, 2 * square * inverse) * other
 
+    def __floordiv__(self, other: Jet | float) -> Jet:
+        # A true division: 49 times the double nearest to 1 / 49 is under 1.
+        return Jet(_floor(self.value / Jet.of(self.program, other).value))
+
+    def __rfloordiv__(self, other: float) -> Jet:
+        return Jet.of(self.program, other) // self
+
+    def __mod__(self, other: Jet | float) -> Jet:
+        return self - (self // other) * other
+
+    def __rmod__(self, other: float) -> Jet:
+        return Jet.of(self.program, other) % self
+
     def __pow__(self, power: Jet | float) -> Jet:
-        if not isinstance(power, Jet) and float(power).is_integer() and 0 < abs(power) <= 16:
-            if power < 0:
-                return 1 / self**-power
-            return self if power == 1 else self * self ** (power - 1)
-        return (self.log() * power).exp()
+        power = _number(power)
+        if not isinstance(power, Jet):
+            if not float(power).is_integer():
+                return (self.log() * power).exp()
+            if 0 < abs(power) <= _LARGEST_PRODUCT:
+                if power < 0:
+                    return 1 / self**-power
+                return self if power == 1 else self * self ** (power - 1)
+        power = Jet.of(self.program, power)
+        # As in NumPy, 0 ** 0 is 1, and a negative number has whole powers only.
+        size = (abs(self).log() * power).exp()
+        at_zero = choose(power > 0, choose(power == 1, self, 0.0), choose(power < 0, math.inf, 1.0))
+        parity = power % 2
+        negative = choose(parity == 0, size, choose(parity == 1, -size, math.nan))
+        return choose(self == 0, at_zero, choose(self < 0, negative, size))
+
+    def __rpow__(self, base: float) -> Jet:
+        return (self * math.log(base)).exp() if base > 0 else Jet.of(self.program, base) ** self
 
     def __abs__(self) -> Jet:
         return choose(self < 0, -self, self)
 
     def __lt__(self, other: Jet | float) -> Mask:
-        return self.value < Jet.of(self.program, other).value
+        return Condition(self.value < Jet.of(self.program, other).value)
 
     def __le__(self, other: Jet | float) -> Mask:
-        return self.value <= Jet.of(self.program, other).value
+        return Condition(self.value <= Jet.of(self.program, other).value)
 
     def __gt__(self, other: Jet | float) -> Mask:
-        return self.value > Jet.of(self.program, other).value
+        return Condition(self.value > Jet.of(self.program, other).value)
 
     def __ge__(self, other: Jet | float) -> Mask:
-        return self.value >= Jet.of(self.program, other).value
+        return Condition(self.value >= Jet.of(self.program, other).value)
 
     def __eq__(self, other: Jet | float) -> Mask:  # type: ignore[override]
         return (self <= other) & (self >= other)
@@ -153,6 +193,72 @@ class Jet:
         result = self.chain(special.log(self.value), inverse, -(inverse * inverse))
         result.known_exp = self.value
         return result
+
+
+def _floor(x: Vector) -> Vector:
+    nearest = x.rounded()
+    return (abs(x) < 2.0**51).pick((nearest > x).pick(nearest - 1, nearest), x)
+
+
+def _number(x: Jet | Mask | float) -> Jet | float:
+    if isinstance(x, Mask):
+        return Jet.of(x.program, x)
+    return float(x) if isinstance(x, np.bool_) else x
+
+
+def _as_number(function: Callable[[Jet, Jet], Jet], swap: bool = False) -> Callable[..., Jet]:
+    """An operator of `Condition` for which it counts as 0 or 1."""
+
+    def method(self: Condition, other: Jet | Mask | float) -> Jet:
+        if function in (operator.add, operator.sub) and isinstance(other, Mask | bool | np.bool_):
+            # NumPy takes the sum for "or", and refuses the difference.
+            raise TypeError("join two conditions with | or &, or count them as 1.0 * condition")
+        a, b = Jet.of(self.program, self), Jet.of(self.program, other)
+        return function(b, a) if swap else function(a, b)
+
+    return method
+
+
+class Condition(Mask):
+    """A comparison of jets. Like an array of booleans, it mixes with numbers and plain booleans."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, mask: Mask) -> None:
+        super().__init__(mask.program, mask.name)
+
+    def _mask(self, other: Mask | bool) -> Mask:
+        if isinstance(other, Mask):
+            return other
+        if not isinstance(other, bool | np.bool_):
+            raise TypeError("&, | and ^ join conditions; negate a plain boolean with `not`, not ~")
+        return self.program.spread(float(other)) > 0
+
+    def __and__(self, other: Mask | bool) -> Condition:
+        return Condition(super().__and__(self._mask(other)))
+
+    def __or__(self, other: Mask | bool) -> Condition:
+        return Condition(super().__or__(self._mask(other)))
+
+    def __xor__(self, other: Mask | bool) -> Condition:
+        return (self | other) & ~(self & other)
+
+    def __invert__(self) -> Condition:
+        return Condition(super().__invert__())
+
+    def __eq__(self, other: Jet | Mask | float) -> Mask:  # type: ignore[override]
+        return Jet.of(self.program, self) == Jet.of(self.program, other)
+
+    def __ne__(self, other: Jet | Mask | float) -> Mask:  # type: ignore[override]
+        return ~(self == other)
+
+    __rand__, __ror__, __rxor__ = __and__, __or__, __xor__
+    __add__ = __radd__ = _as_number(operator.add)
+    __mul__ = __rmul__ = _as_number(operator.mul)
+    __sub__, __rsub__ = _as_number(operator.sub), _as_number(operator.sub, swap=True)
+    __pow__, __rpow__ = _as_number(operator.pow), _as_number(operator.pow, swap=True)
+    __truediv__ = _as_number(operator.truediv)
+    __rtruediv__ = _as_number(operator.truediv, swap=True)
 
 
 def choose(mask: Mask, yes: Jet | float, no: Jet | float) -> Jet:

@@ -1,59 +1,58 @@
-"""Closed quadrature rules for one panel, each with two null rules that estimate its error."""
+"""The quadrature rules as a kernel's tables, and the nodes of one panel."""
 
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial import legendre
 
-NODES = 20
+from bayesel._math.rules import NODES, integer_rule, interval_rule
+from bayesel._math.simd import special
+from bayesel._math.simd.program import Vector
+
 # A panel of level j holds NODES * 2^j integers. Doubles count exactly up to the last level.
-LEVELS = 46
+_LEVELS = 46
 
-
-class Rule(NamedTuple):
-    """Nodes, weights, and the maps from values to the two highest Legendre coefficients."""
-
-    nodes: list[float]
-    weights: list[float]
-    odd: list[float]
-    even: list[float]
-
-
-def _lobatto_points() -> np.ndarray:
-    return np.r_[-1, np.sort(legendre.Legendre.basis(NODES - 1).deriv().roots().real), 1]
+# From a loop's counter to a node, its weight, and its weights in the two null rules.
+type Nodes = Callable[[str], tuple[Vector, Vector, Vector, Vector]]
 
 
 @functools.cache
-def interval_rule() -> Rule:
-    """Gauss-Lobatto on [0, 1]. Its ends are nodes, so that a steep edge cannot hide beside one."""
-    x = _lobatto_points()
-    to_legendre = np.linalg.inv(legendre.legvander(x, NODES - 1))
-    return Rule(*(np.round(part, 17).tolist() for part in ((x + 1) / 2, *to_legendre[[0, -1, -2]])))
+def _interval_tables() -> list[list[float]]:
+    return [np.round(part, 17).tolist() for part in interval_rule()]
 
 
 @functools.cache
-def integer_rules() -> Rule:
-    """For each level in turn, integer nodes whose weights sum polynomials of degree < NODES."""
-    every = np.arange(NODES)
-    parts = [(every, np.ones(NODES), np.zeros(NODES), np.zeros(NODES))]
-    for level in range(1, LEVELS):
-        last = NODES * 2**level - 1
-        nodes = np.round((_lobatto_points() + 1) / 2 * last)
-        nodes = np.clip(nodes, every, last - every[::-1])
-        to_legendre = np.linalg.inv(legendre.legvander(2 * nodes / last - 1, NODES - 1))
-        weights = _legendre_sums(last) @ to_legendre
-        parts.append((nodes, weights, last * to_legendre[-1], last * to_legendre[-2]))
-    return Rule(*(np.concatenate(part).astype(float).tolist() for part in zip(*parts, strict=True)))
+def _integer_tables() -> list[list[float]]:
+    """Each part of the rule, for one level after another."""
+    levels = [integer_rule(NODES * 2**level) for level in range(_LEVELS)]
+    return [np.concatenate(part).tolist() for part in zip(*levels, strict=True)]
 
 
-def _legendre_sums(last: int) -> np.ndarray:
-    """The sum of each Legendre polynomial over last + 1 even steps from -1 to 1."""
-    if last < 10_000:
-        return legendre.legvander(np.linspace(-1, 1, last + 1), NODES - 1).sum(axis=0)
-    # Euler-Maclaurin; the first term left out is under 1e-14 of the sum.
-    k, step = np.arange(NODES), 2 / last
-    first = k * (k + 1) / 2
-    third = (k - 2) * (k - 1) * k * (k + 1) * (k + 2) * (k + 3) / 48
-    ends = 1 + step * first / 6 - step**3 * third / 360
-    return np.where(k % 2 == 0, ends, 0) + last * (k == 0)
+def interval_panel(here: Vector, sign: Vector | float, width: Vector) -> Nodes:
+    def node(counter: str) -> tuple[Vector, Vector, Vector, Vector]:
+        x, w, odd, even = (here.program.entry_of(t, counter) * width for t in _interval_tables())
+        return here + sign * x, w, odd, even
+
+    return node
+
+
+def integer_panel(
+    here: Vector, sign: Vector | float, level: Vector, room: Vector
+) -> tuple[Nodes, Vector]:
+    """The nodes, and the distance from the first to the last. None counts beyond `room`."""
+    program, tables = here.program, _integer_tables()
+
+    def node(counter: str) -> tuple[Vector, Vector, Vector, Vector]:
+        entry = level * NODES + program.entry_of(range(NODES), counter)
+        x, w, odd, even = (program.look_up(table, entry) for table in tables)
+        return here + sign * x.at_most(room), (x <= room).pick(w, 0), odd, even
+
+    return node, program.look_up(tables[0], level * NODES + (NODES - 1))
+
+
+def highest_level(longest: Vector) -> Vector:
+    """The highest level with at most `longest` integers; negative if even level 0 has more."""
+    # Rounding from a half below is the floor; the hair more keeps log's error on the safe side.
+    fits = special.log(longest / NODES) / math.log(2) - 0.5 - 1e-9
+    return fits.at_most(_LEVELS - 1).rounded()

@@ -2,34 +2,37 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesel._math import arrays
-from bayesel._math.tensors import quadrature
+from bayesel._math.tensors import quadrature, survey
 from bayesel._math.tensors.tools import as_float, frozen
-from bayesel._math.types import LevelTerm
+from bayesel._math.types import LevelTerm, Value
 
 exp, expm1, log, log1p, sqrt = pt.exp, pt.expm1, pt.log, pt.log1p, pt.sqrt
 arctan, gammaln, constant = pt.arctan, pt.gammaln, frozen
 log_integral, log_sum = quadrature.log_integral, quadrature.log_sum
-locally = arrays.locally
+log_survey, locally = survey.log_survey, arrays.locally
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def where(condition: Any, yes: Any, no: Any) -> Any:
+def equal(a: Value, b: Value) -> TensorVariable:
+    return pt.eq(as_float(a), as_float(b))
+
+
+def where(condition: Value, yes: Value, no: Value) -> TensorVariable:
     return pt.switch(condition, as_float(yes), as_float(no))
 
 
-def log_sigmoid(x: Any) -> Any:
+def log_sigmoid(x: TensorVariable) -> TensorVariable:
     return -pt.softplus(-x)
 
 
-def log_ndtr(x: Any) -> Any:
+def log_ndtr(x: TensorVariable) -> TensorVariable:
     """By erfc down to -30, and by the asymptotic series below, whose next term is under 1e-13.
 
     PyMC's version uses erfcx, whose derivative is a difference that cancels in the far tail.
@@ -44,15 +47,18 @@ def log_ndtr(x: Any) -> Any:
     return where(far, series - 0.5 * size * size - pt.log(size) - _LOG_ROOT_2PI, direct)
 
 
-def log_factorial(k: Any) -> Any:
+def log_factorial(k: TensorVariable) -> TensorVariable:
     return pt.gammaln(k + 1)
 
 
-def stirling_error(x: Any) -> Any:
-    small, large = where(x < 100, x, 100.0), where(x < 100, 100.0, x)
+def stirling_error(x: TensorVariable) -> TensorVariable:
+    small, large = (
+        where(x < arrays.STIRLING_FROM, x, arrays.STIRLING_FROM),
+        where(x < arrays.STIRLING_FROM, arrays.STIRLING_FROM, x),
+    )
     direct = pt.gammaln(small) - (small - 0.5) * pt.log(small) + small - _LOG_ROOT_2PI
     r = 1 / (large * large)
-    return where(x < 100, direct, (1 / 12 - (1 / 360 - r / 1260) * r) / large)
+    return where(x < arrays.STIRLING_FROM, direct, (1 / 12 - (1 / 360 - r / 1260) * r) / large)
 
 
 def look_up(

@@ -9,12 +9,13 @@ import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import optdb
-from pytensor.graph import Apply, Constant, Op, graph_replace
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, graph_replace
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
 from pytensor.graph.traversal import truncated_graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from pytensor.scan import scan, until
 from pytensor.scan.op import Scan
+from pytensor.tensor import TensorVariable
 
 from bayesel._math.tensors.tools import frozen, known
 
@@ -29,26 +30,28 @@ class StepsTaken(Op):
     def __init__(self, most: int) -> None:
         self.most = most
 
-    def make_node(self, count: Any) -> Any:
+    def make_node(self, count: Variable) -> Apply:
         return Apply(self, [count], [count.type()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[Any]]) -> None:
         outputs[0][0] = np.array(inputs[0])
 
-    def infer_shape(self, node: Any, shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, shapes: Sequence[tuple[Variable, ...]]) -> list[tuple[()]]:
         return [()]
 
 
 @register_funcify_default_op_cache_key(StepsTaken)
-def _numba_steps(op: Any, **kwargs: Any) -> Any:
+def _numba_steps(op: StepsTaken, **kwargs: object) -> Callable[[np.ndarray], np.ndarray]:
     @numba_njit
-    def steps_taken(count: Any) -> Any:
+    def steps_taken(count: np.ndarray) -> np.ndarray:
         return count.copy()
 
     return steps_taken
 
 
-def _on(tensors: Sequence[Any], inputs: list[Any], outputs: list[Any]) -> list[Any]:
+def _on(
+    tensors: Sequence[Variable], inputs: Sequence[Variable], outputs: Sequence[Variable]
+) -> list[Any]:
     """The outputs, with these tensors in place of the inputs."""
     pairs = [
         (old, pt.scalar_from_tensor(new) if isinstance(old.type, ps.ScalarType) else new)
@@ -58,7 +61,7 @@ def _on(tensors: Sequence[Any], inputs: list[Any], outputs: list[Any]) -> list[A
 
 
 def _run_now(
-    inputs: list[Any], outputs: list[Any], values: list[Any], most: int
+    inputs: Sequence[Variable], outputs: Sequence[Variable], values: list[Any], most: int
 ) -> tuple[list[Any], Any]:
     """A loop on constants. PyTensor would fold it too, but by a minute of compiling C++."""
     fresh = [pt.as_tensor(x).type() for x in inputs]
@@ -77,8 +80,10 @@ def _run_now(
 
 
 def repeat(
-    step: Callable[..., tuple[Sequence[Any], Any]], state: Sequence[Any], most: int
-) -> tuple[list[Any], Any]:
+    step: Callable[..., tuple[Sequence[TensorVariable], TensorVariable]],
+    state: Sequence[TensorVariable],
+    most: int,
+) -> tuple[list[TensorVariable], TensorVariable]:
     """The last state, and the number of steps taken.
 
     `step(count, *state)` gives the next state, and whether further steps are needless. They must
@@ -99,7 +104,7 @@ def repeat(
     if all(value is not None for value in given):
         return _run_now([*slots, *fixed], outputs, given, most)
 
-    def body(*inner: Any) -> Any:
+    def body(*inner: TensorVariable) -> Any:
         *new, stop = _on(inner, [*slots, *fixed], outputs)
         return [a.type.filter_variable(b) for a, b in zip(slots, new, strict=True)], until(stop)
 
@@ -117,7 +122,7 @@ def repeat(
 
 
 @node_rewriter([Scan, StepsTaken])
-def _take_every_step(fgraph: Any, node: Any) -> list[Any] | None:
+def _take_every_step(fgraph: FunctionGraph, node: Apply) -> list[Any] | None:
     op = node.op
     if isinstance(op, StepsTaken):
         return [pt.constant(op.most, dtype="int64")]

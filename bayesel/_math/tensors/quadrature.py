@@ -7,78 +7,94 @@ result's derivatives are taken under the integral sign. A row that misses its er
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
+from bayesel._math.survey import EMPTY
 from bayesel._math.tensors.loops import repeat
 from bayesel._math.tensors.panels import Integers, Intervals, leading
 from bayesel._math.tensors.tools import as_float, frozen, known
+from bayesel._math.types import Value
 
-type Curve = Callable[[Any], Any]
+type Curve = Callable[[TensorVariable], Value]
 
-# The window ends where the integrand has fallen by this much, in logarithms.
+# The window ends where the integrand has fallen by this much, in logarithms: to 2.5e-13.
 _DEPTH = 29.0
+# JAX takes every step, so these are kept small. A row that needs more is NaN.
 _SEARCHES, _PANELS, _PANELS_IF_NOT_MONOTONE = 8, 24, 40
 # A range of at most this many integers is summed term by term.
 _SHORT = 64
 # The first grid of the search, in units of the scale. Later grids are even.
 _REACH = np.array([1, 2.5, 5, 9, 16, 32, 80, 400, 4e3, 1e5, 1e8, 1e13])
 _FIRST_GRID = np.r_[-_REACH[::-1], 0, _REACH]
-_LOWEST = -1e300
+# Nodes this far below the largest panel, in logarithms, are left out of the final sum.
+_NEGLIGIBLE = 100.0
 
 
 @dataclass(frozen=True)
 class _Integrand:
     """`start`, which has the shape of the result, and the other numbers have no derivative."""
 
-    start: Any
-    scale: Any
-    lower: Any
-    upper: Any
+    start: TensorVariable
+    scale: TensorVariable
+    lower: TensorVariable
+    upper: TensorVariable
     density: Curve
     weight: Curve
     monotone: bool
 
-    def height(self, v: Any) -> Any:
+    def height(self, v: TensorVariable) -> TensorVariable:
         return pt.broadcast_arrays(self.density(v) + self.weight(v), v)[0]
 
-    def clip(self, v: Any) -> Any:
+    def clip(self, v: TensorVariable) -> TensorVariable:
         return pt.minimum(pt.maximum(v, self.lower), self.upper)
 
 
 def _integrand(
-    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
+    start: Value,
+    scale: Value,
+    lower: Value,
+    upper: Value,
+    density: Curve,
+    weight: Curve,
+    monotone: bool,
 ) -> _Integrand:
-    start, scale, lower, upper = (frozen(as_float(x)) for x in (start, scale, lower, upper))
-    start = pt.minimum(pt.maximum(start, lower), upper)
+    point, width, low, high = (frozen(as_float(x)) for x in (start, scale, lower, upper))
+    point = pt.minimum(pt.maximum(point, low), high)
     # The curves may depend on more axes than the other arguments have.
-    rows = pt.zeros_like(density(start) + weight(start) + start + scale)
-    return _Integrand(frozen(start + rows), scale, lower, upper, density, weight, monotone)
+    rows = pt.zeros_like(density(point) + weight(point) + point + width)
+    return _Integrand(frozen(point + rows), width, low, high, density, weight, monotone)
 
 
-def _number(x: Any) -> Any:
+def or_empty(x: TensorVariable) -> TensorVariable:
     """Far from the mass a formula may overflow. Such points count as empty."""
-    return pt.switch((x > _LOWEST) & (x < np.inf), x, _LOWEST)
+    return pt.switch((x > EMPTY) & (x < np.inf), x, EMPTY)
 
 
-def _window(f: _Integrand, integers: bool) -> tuple[Any, Any]:
+def _window(f: _Integrand, integers: bool) -> tuple[TensorVariable, TensorVariable]:
     """The range outside which the integrand is negligible; infinite if there is none."""
     ndim = f.start.ndim
     even = leading(np.linspace(0, 1, len(_FIRST_GRID)), ndim)
 
-    def step(count: Any, first: Any, last: Any, peak: Any, best: Any) -> tuple[list[Any], Any]:
+    def step(
+        count: TensorVariable,
+        first: TensorVariable,
+        last: TensorVariable,
+        peak: TensorVariable,
+        best: TensorVariable,
+    ) -> tuple[list[TensorVariable], TensorVariable]:
         spread = f.start + f.scale * leading(_FIRST_GRID, ndim)
         grid = f.clip(pt.switch(count > 0, first + (last - first) * even, spread))
         grid = pt.round(grid) if integers else grid
         density = f.density(grid)
-        height = _number(density + f.weight(grid))
+        height = or_empty(density + f.weight(grid))
         top = height.max(axis=0)
         peak = pt.switch(top > best, pt.switch(height >= top, grid, -np.inf).max(axis=0), peak)
         best = pt.maximum(best, top)
         # A weight that is not monotone may come back to one between the points of the grid.
-        reach = height if f.monotone else _number(density)
+        reach = height if f.monotone else or_empty(density)
         # A tail's mass is about its height times its distance.
         matters = reach + pt.log1p(abs(grid - peak) / f.scale) > best - _DEPTH
         low = pt.switch(matters, grid, peak).min(axis=0)
@@ -89,15 +105,15 @@ def _window(f: _Integrand, integers: bool) -> tuple[Any, Any]:
         return [new_first, new_last, peak, best], ~shrinking.any()
 
     zero = pt.zeros_like(f.start)
-    state, _ = repeat(step, [zero + f.lower, zero + f.upper, f.start, zero + _LOWEST], _SEARCHES)
+    state, _ = repeat(step, [zero + f.lower, zero + f.upper, f.start, zero + EMPTY], _SEARCHES)
     return state[0], state[1]
 
 
-def _log_size(x: Any) -> Any:
+def log_size(x: TensorVariable) -> TensorVariable:
     return pt.log(abs(x) + 1e-300)
 
 
-def _excess(errors: Any, masses: Any, noise: Any) -> Any:
+def _excess(errors: TensorVariable, masses: TensorVariable, noise: Value) -> TensorVariable:
     """The estimated error of the logarithm of the total, in units of max(1, its size)."""
     shift = masses.max(axis=0)
     total = pt.exp(masses - shift).sum(axis=0)
@@ -105,14 +121,16 @@ def _excess(errors: Any, masses: Any, noise: Any) -> Any:
     return (error - noise) / pt.maximum(abs(shift + pt.log(total)), 1.0)
 
 
-def _log_total(f: _Integrand, panels: Intervals | Integers) -> Any:
+def _log_total(f: _Integrand, panels: Intervals | Integers) -> TensorVariable:
     ndim, most = f.start.ndim, _PANELS if f.monotone else _PANELS_IF_NOT_MONOTONE
     first, last = panels.whole(*_window(f, panels.integers))
     slot = leading(np.arange(most), ndim)
     # A log probability near k is a difference of terms of size k log(k).
     noise = 3e-14 * abs(f.start) if panels.integers else 0.0
 
-    def step(count: Any, *state: Any) -> tuple[list[Any], Any]:
+    def step(
+        count: TensorVariable, *state: TensorVariable
+    ) -> tuple[list[TensorVariable], TensorVariable]:
         lefts, rights, errors, masses, low, high = state
         worst = pt.eq(slot, pt.argmax(pt.switch(slot <= count, errors, -np.inf), axis=0))
         left, right = (pt.switch(worst, x, 0.0).sum(axis=0) for x in (lefts, rights))
@@ -120,26 +138,26 @@ def _log_total(f: _Integrand, panels: Intervals | Integers) -> Any:
         middle = panels.cut(left, right, f.start)
         ends = pt.stack([left, middle]), pt.stack([middle, right])
         nodes, weights, odd, even = panels.rule(*ends)
-        height = pt.maximum(f.height(nodes), _LOWEST)
+        height = pt.maximum(f.height(nodes), EMPTY)
         shift = height.max(axis=0)
         values = pt.exp(height - shift)
-        mass = shift + _log_size((weights * values).sum(axis=0))
+        mass = shift + log_size((weights * values).sum(axis=0))
         error = abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
-        error = shift + _log_size(error + panels.message(*ends, values))
-        error = pt.switch(panels.lacks_rule(*ends), -_LOWEST, error)
+        error = shift + log_size(error + panels.unseen_error(*ends, values))
+        error = pt.switch(panels.lacks_rule(*ends), -EMPTY, error)
         lefts, rights, errors, masses = (
             pt.switch(worst, new[0], pt.switch(pt.eq(slot, count + 1), new[1], old))
             for old, new in zip(state, (*ends, error, mass), strict=False)
         )
         # Beyond the nodes that count, a formula's derivative may not be finite.
-        counts = height >= masses.max(axis=0) - 100
+        counts = height >= masses.max(axis=0) - _NEGLIGIBLE
         low = pt.minimum(low, pt.switch(counts, nodes, np.inf).min(axis=(0, 1)))
         high = pt.maximum(high, pt.switch(counts, nodes, -np.inf).max(axis=(0, 1)))
         unfinished = _excess(errors, masses, noise) > panels.aim
         return [lefts, rights, errors, masses, low, high], ~unfinished.any()
 
     zero, empty = pt.zeros_like(f.start), leading(np.zeros(most), ndim)
-    nothing = empty + zero + _LOWEST
+    nothing = empty + zero + EMPTY
     initial = [empty + first, empty + last, nothing, nothing, zero + np.inf, zero - np.inf]
     (lefts, rights, errors, masses, low, high), cuts = repeat(step, initial, most - 1)
 
@@ -152,29 +170,35 @@ def _log_total(f: _Integrand, panels: Intervals | Integers) -> Any:
 
 
 def log_integral(
-    start: Any, scale: Any, lower: Any, upper: Any, density: Curve, weight: Curve, monotone: bool
-) -> Any:
+    start: Value,
+    scale: Value,
+    lower: Value,
+    upper: Value,
+    density: Curve,
+    weight: Curve,
+    monotone: bool,
+) -> TensorVariable:
     return _log_total(
         _integrand(start, scale, lower, upper, density, weight, monotone), Intervals()
     )
 
 
-def log_terms(heights: Any) -> Any:
+def log_terms(heights: TensorVariable) -> TensorVariable:
     """log of the sum of exp(heights) along the first axis."""
-    shift = frozen(pt.maximum(heights.max(axis=0), _LOWEST))
+    shift = frozen(pt.maximum(heights.max(axis=0), EMPTY))
     return shift + pt.log(pt.exp(heights - shift).sum(axis=0))
 
 
 def log_sum(
-    start: Any,
-    scale: Any,
-    lower: Any,
-    upper: Any,
+    start: Value,
+    scale: Value,
+    lower: Value,
+    upper: Value,
     density: Curve,
     weight: Curve,
     monotone: bool,
     ratio: Curve | None = None,
-) -> Any:
+) -> TensorVariable:
     start, scale = pt.round(as_float(start)), pt.maximum(as_float(scale), 1.0)
     f = _integrand(start, scale, lower, upper, density, weight, monotone)
     span = known(as_float(upper) - as_float(lower))
