@@ -20,7 +20,7 @@ from bayesel._likelihood.blocks import CUT, Block
 from bayesel._likelihood.parameters import Parameters
 from bayesel._likelihood.pymc.fused import RegressionRV, completed, row_inputs
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
-from bayesel._likelihood.pymc.selection import observed_tensor
+from bayesel._likelihood.pymc.observed import observed_tensor
 from bayesel._math.types import Value
 
 # Draws from the priors are given up where fewer than one in this many has ordered cut points.

@@ -30,7 +30,7 @@ from bayesel._likelihood.pymc.log_probability import SelectionInputs
 from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood, compiled_log_weight
 from bayesel._likelihood.pymc.variable import SelectionRV
 from bayesel._math.jit import fingerprint, linked_address
-from bayesel._math.tensors.tools import known
+from bayesel._math.tensors.tools import double_precision, known
 
 _TILES = len(fields(Tiles))
 
@@ -60,6 +60,7 @@ def completed(sample: Sample) -> Covariates:
     return filled if filled.trials is None else replace(filled, trials=np.round(filled.trials))
 
 
+@double_precision()
 def _general(likelihood: Likelihood, z: TensorVariable) -> TensorVariable:
     inputs = row_inputs(likelihood, pt.dot(likelihood.basis, z), likelihood.covariates)
     terms = compiled_log_likelihood(likelihood.recipe, *inputs, pt.constant(likelihood.y))
@@ -100,7 +101,7 @@ class _OnTiles(Op):
 
 class Pointwise(_OnTiles):
     def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.y.shape)])
+        return Apply(self, list(inputs), [pt.dvector(shape=self.likelihood.y.shape)])
 
     def expand(self, *inputs: Any) -> Any:
         return _general(self.likelihood, inputs[0])
@@ -113,7 +114,7 @@ class Pointwise(_OnTiles):
 
 class Pullback(_OnTiles):
     def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, list(inputs), [pt.tensor(shape=self.likelihood.guess.shape)])
+        return Apply(self, list(inputs), [pt.dvector(shape=self.likelihood.guess.shape)])
 
     def expand(self, *inputs: Any) -> Any:
         z = inputs[0].copy()
@@ -128,7 +129,7 @@ class Pullback(_OnTiles):
 class Total(_OnTiles):
     def make_node(self, *inputs: Any) -> Any:
         return Apply(
-            self, list(inputs), [pt.dscalar(), pt.tensor(shape=self.likelihood.guess.shape)]
+            self, list(inputs), [pt.dscalar(), pt.dvector(shape=self.likelihood.guess.shape)]
         )
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
@@ -189,7 +190,9 @@ class RegressionRV(SelectionRV):
     @classmethod
     def log_likelihood(cls, parts: SelectionInputs, y: Any) -> Any:
         likelihood, values = parts.context, known(y)
-        if values is None or not np.array_equal(values, likelihood.y, equal_nan=True):
+        # PyMC rounds the data to `floatX`.
+        own = likelihood.y.astype(parts.dtype)
+        if values is None or not np.array_equal(values, own, equal_nan=True):
             terms = cls._of_other_outcomes(parts, y)
             return terms * likelihood.weights if likelihood.weighted else terms
         tiles = [

@@ -20,7 +20,7 @@ from bayesel._likelihood.compiled.kernels import kernel, source
 from bayesel._likelihood.pymc.graph import covers, plain_log_likelihood
 from bayesel._math.jit import fingerprint, linked_address
 from bayesel._math.simd.native import Native
-from bayesel._math.tensors.tools import as_float, known
+from bayesel._math.tensors.tools import as_float, double_precision, known
 
 # For each job: the kernels' terms for a row with a y and for one with NaN, and their order.
 _JOBS = {"likelihood": (("selected", "unselected"), 1), "log_G": (("log_G", "log_G"), 0)}
@@ -62,7 +62,9 @@ class RowsOp(Op):
     def make_node(self, *inputs: Any) -> Any:
         columns = [as_float(x) for x in inputs]
         rows = columns[-1].type.shape[0]
-        return Apply(self, columns, [pt.tensor(shape=s) for s in ((rows,), (self.slopes, rows))])
+        return Apply(
+            self, columns, [pt.dvector(shape=(rows,)), pt.dmatrix(shape=(self.slopes, rows))]
+        )
 
     def infer_shape(self, node: Any, shapes: Any) -> Any:
         rows = shapes[-1][0]
@@ -76,6 +78,7 @@ class RowsOp(Op):
             run_rows(native.address, np.array(data), columns, np.flatnonzero(rows), out)
         outputs[0][0], outputs[1][0] = out[0], out[1:]
 
+    @double_precision()
     def plain(self, inputs: Sequence[Any]) -> tuple[list[Any], Any, Any]:
         """Copies of the inputs with one entry for each row, and the plain graph's outputs."""
         _, *parameters, trials, y = inputs

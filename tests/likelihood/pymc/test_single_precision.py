@@ -6,9 +6,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import toposort
 from scipy import special, stats
 
 from bayesel import Selection, SelectionModel
+from bayesel._likelihood.pymc.fused import Pointwise
 
 
 @pytest.fixture(autouse=True)
@@ -78,6 +80,8 @@ def test_a_regression_has_heckmans_likelihood_and_can_be_sampled():
     value, slope = model.compile_fn(outputs, inputs=model.value_vars)(point)
     assert value == pytest.approx(expected(0.25), abs=1e-5)
     assert slope[0] == pytest.approx((expected(0.251) - expected(0.249)) / 0.002, abs=1e-4)
+    # The model's own outcomes, though rounded, still take the single compiled pass.
+    assert any(isinstance(node.op, Pointwise) for node in toposort([total]))
     quiet = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
     draws = pm.sample(20, tune=30, chains=1, model=model, nuts_sampler="pymc", **quiet)
     assert 0 < draws.posterior["beta"].std() < 1
