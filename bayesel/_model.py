@@ -14,11 +14,13 @@ from bayesel._data.formulas.auxiliary import by_parameter
 from bayesel._data.formulas.expressions import caller_functions
 from bayesel._data.predictors import ALPHA
 from bayesel._data.preparation import prepare
+from bayesel._data.sample import refuse_unidentified
 from bayesel._data.table import Table
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import Recipe
+from bayesel._distributions.scores import Scores
 from bayesel._errors import warn
 from bayesel._estimation.mode.search import find_mode
 from bayesel._estimation.objective import Objective
@@ -54,15 +56,20 @@ class SelectionModel(Reported):
         Or a polars or Arrow table, or a dict of arrays. It is not changed.
     family : str or Family
         "bernoulli", "binomial", "poisson", "negative_binomial", "exponential", "gamma",
-        "inverse_gaussian", "normal", "student_t" or "poisson_lognormal".
+        "inverse_gaussian", "normal", "student_t" or "poisson_lognormal"; "ordinal" for ordered
+        levels; or "semiparametric" for a numeric outcome of any shape.
     link : str, optional
-        For "bernoulli" and "binomial": "logit" (the default), "probit" or "cloglog".
+        For "bernoulli" and "binomial": "logit" (the default), "probit" or "cloglog". For "ordinal"
+        and "semiparametric": "probit" (the default) or "logit".
     mechanism : str or Mechanism, optional
         "probit" (the default), "logit", "cloglog", "exponential" or "gaussian_copula".
         "student_t" has "t_copula" by default, and "poisson_lognormal" has "latent_normal".
     dependence : str or Dependence, optional
         "relative" (the default for a response that cannot be negative), "standardized" (the
-        default otherwise) or "linear".
+        default otherwise) or "linear"; or, on the outcome's rank, "score" (the default for
+        "ordinal" and "semiparametric") or "flexible", which adds two bends.
+    scores : list or dict, optional
+        For "score" and "flexible": a number for each level, in place of its normal score.
     auxiliary : str or list of str, optional
         Formulas for α or for the family's own parameters, such as ``"sigma ~ age"`` and
         ``"alpha ~ female"``. That of a family's parameter is for its logarithm.
@@ -90,6 +97,7 @@ class SelectionModel(Reported):
         link: str | None = None,
         mechanism: str | Mechanism | None = None,
         dependence: str | Dependence | None = None,
+        scores: Scores | None = None,
         auxiliary: str | Sequence[str] | None = None,
         priors: Mapping[str, Prior] | str | None = None,
         missing: str = "raise",
@@ -119,6 +127,10 @@ class SelectionModel(Reported):
             offset=offset,
             exposure=exposure,
             selection_offset=selection_offset,
+        )
+        refuse_unidentified(sample, recipe.family.support, recipe.family.name)
+        recipe = recipe.fitted(
+            sample.y[sample.seen], sample.weights[sample.seen], sample.levels, scores
         )
         likelihood = Likelihood(recipe, sample)
         self._latest = Problem(likelihood, given := assign_priors(priors, likelihood.parameters))

@@ -79,6 +79,8 @@ def gradient_times(seconds, rows=10_000):
     covariates = pd.DataFrame(rng.normal(size=(rows, 3)), columns=["x0", "x1", "w0"])
     formulas = "y ~ x0 + x1", "s ~ x1 + w0"
     for name, family in FAMILIES.items():
+        if family._support.levels:
+            continue
         level = {"real": 3.0, "bounded_count": np.log(3 / 7)}.get(family.support, np.log(3))
         params = {"beta[Intercept]": level, "beta[x0]": 0.15, "beta[x1]": 0.15, "alpha": 0.4}
         params |= {"gamma[x1]": 0.2, "gamma[w0]": 0.5} | {p: EXTRAS[p] for p in family.parameters}

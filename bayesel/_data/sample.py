@@ -14,7 +14,9 @@ from bayesel._data.columns import conform
 from bayesel._data.design import Design
 from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION, Covariates
 from bayesel._data.reading import Reading
+from bayesel._data.supports import SUPPORTS
 from bayesel._data.table import get_column
+from bayesel._errors import SpecificationError
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,3 +164,16 @@ def has_exclusion(sample: Sample) -> bool:
     known /= np.maximum(np.abs(known).max(axis=0), np.finfo(float).tiny)
     residual = own[rows] - known @ np.linalg.lstsq(known, own[rows])[0]
     return bool(residual.std() > 1e-7 * own.std())
+
+
+def refuse_unidentified(sample: Sample, support: str, family_name: str) -> None:
+    """An outcome whose shape is left free has nothing but an instrument to tell alpha by."""
+    kind = SUPPORTS[support]
+    if kind.levels and not kind.ordered and not has_exclusion(sample):
+        raise SpecificationError(
+            f"The {family_name} family needs a covariate in the selection equation alone (an "
+            "exclusion restriction), and there is none. It assumes no shape for the outcome, so "
+            "nothing else can tell selection from that shape. Add a covariate that moves selection "
+            'but not the outcome; or choose a family such as "ordinal", and report sensitivity() '
+            "over assumed values of alpha."
+        )

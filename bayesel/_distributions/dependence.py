@@ -1,5 +1,7 @@
 """The index h(y), through which selection depends on the response."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 
 from bayesel import ops
 from bayesel._distributions.law import Law
-from bayesel._math.types import Value
+from bayesel._errors import SpecificationError
+from bayesel._math.types import Operand, Value
 
 
 class Dependence:
@@ -40,6 +43,17 @@ class Dependence:
     def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
         """The argument of G₀."""
         return tau + alpha * self.t(y, row)
+
+    def _fitted(
+        self, y: np.ndarray, weights: np.ndarray, scores: Operand, levels: Sequence[object] | None
+    ) -> Dependence:
+        """The form for these selected outcomes, where it has something to learn from them."""
+        if scores is not None:
+            raise SpecificationError(
+                'scores= belongs to dependence="score" or "flexible", which no copula has. Choose '
+                "one of those, or leave it out."
+            )
+        return self
 
     def _index(self, y: Value, tau: Value, alpha: Value, bends: Sequence[Value], row: Law) -> Value:
         """`h`, for y as the likelihood sees it."""
@@ -94,6 +108,3 @@ def latent_index(z: Value, tau: Value, alpha: Value, slope: Value | None = None)
 
 def correlation(alpha: Value) -> Any:
     return alpha / ops.sqrt(1 + alpha * alpha)
-
-
-DEPENDENCES: dict[str, Dependence] = {d.name: d for d in (Relative(), Linear(), Standardized())}

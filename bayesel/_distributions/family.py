@@ -47,6 +47,8 @@ class Family(ABC):
     _pivot: str | None = None
     _gaussian: bool = False
     _mechanism: str = "probit"
+    # Its default dependence form, where that does not follow from the support.
+    _dependence: str | None = None
     # What the model becomes as a parameter goes to an end of its range.
     _limits: Mapping[tuple[str, str], str] = {}
     # The default prior's sd for the logarithm of a parameter, where the usual one is too wide.

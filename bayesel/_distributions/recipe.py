@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayesel._distributions.copulas.base import Copula
 from bayesel._distributions.copulas.gaussian import GaussianCopula
 from bayesel._distributions.copulas.latent_normal import LatentNormal
 from bayesel._distributions.copulas.student_t import TCopula
-from bayesel._distributions.dependence import DEPENDENCES, Dependence
+from bayesel._distributions.dependence import Dependence, Linear, Relative, Standardized
 from bayesel._distributions.families import FAMILIES
 from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.links import LINKS, Link
@@ -26,6 +26,7 @@ from bayesel._distributions.mechanisms.cloglog import Cloglog
 from bayesel._distributions.mechanisms.exponential import Exponential
 from bayesel._distributions.mechanisms.logit import Logit
 from bayesel._distributions.mechanisms.probit import Probit
+from bayesel._distributions.scores import Flexible, Score, Scores
 from bayesel._errors import SpecificationError
 from bayesel._math.types import Value
 
@@ -34,6 +35,9 @@ MECHANISMS: dict[str, Mechanism] = {
     for kind in (Probit, Logit, Cloglog, Exponential, GaussianCopula, TCopula, LatentNormal)
 }
 MECHANISMS["gumbel"] = MECHANISMS["cloglog"]
+DEPENDENCES: dict[str, Dependence] = {
+    kind.name: kind() for kind in (Relative, Linear, Standardized, Score, Flexible)
+}
 _BUILT_IN = {type(part) for known in (FAMILIES, MECHANISMS, DEPENDENCES) for part in known.values()}
 
 
@@ -87,6 +91,23 @@ def _pick[T](what: str, choice: object, known: Mapping[str, T], base: type) -> T
     raise SpecificationError(f"Unknown {what} {choice!r}.{hint} Choose from: {', '.join(known)}.")
 
 
+def _for_levels(mechanism: Mechanism, form: Dependence, family: Family | None) -> str | None:
+    """Why this G has no meaning for a family of ordered levels, if it is one."""
+    if family is None or not family._support.levels or isinstance(mechanism, Copula):
+        return None
+    if mechanism._nonnegative_alpha:
+        return (
+            f"mechanism={mechanism.name!r} adds the outcome itself to a rate, and the "
+            f'{family.name} family knows only its order. Use "cloglog", its nearest relative.'
+        )
+    if isinstance(form, Relative | Standardized):
+        return (
+            f"dependence={form.name!r} measures the outcome against its mean, and the "
+            f'{family.name} family knows only its order. Use "score", "flexible" or "linear".'
+        )
+    return None
+
+
 def choose_selection(
     mechanism: str | Mechanism,
     dependence: str | Dependence | None,
@@ -95,6 +116,8 @@ def choose_selection(
 ) -> tuple[Mechanism, Dependence]:
     """G for a response that can (`signed`) or cannot be negative."""
     chosen = _pick("mechanism", mechanism, MECHANISMS, Mechanism)
+    if dependence is None and family is not None and not isinstance(chosen, Copula):
+        dependence = family._dependence
     if dependence is None:
         dependence = "standardized" if signed or isinstance(chosen, Copula) else "relative"
     form = _pick("dependence", dependence, DEPENDENCES, Dependence)
@@ -102,7 +125,7 @@ def choose_selection(
         raise SpecificationError(f"The mechanism {type(chosen).__name__} must define `log_cdf`.")
     if type(form).t is Dependence.t and type(form).h is Dependence.h:
         raise SpecificationError(f"The dependence {type(form).__name__} must define `t` or `h`.")
-    objection = chosen._objection(signed, form, family)
+    objection = _for_levels(chosen, form, family) or chosen._objection(signed, form, family)
     if objection:
         raise SpecificationError(objection)
     return chosen, form
@@ -135,6 +158,19 @@ class Recipe:
         mechanism = chosen._mechanism if mechanism is None else mechanism
         selection = choose_selection(mechanism, dependence, chosen._support.signed, chosen)
         return cls(chosen, _pick("link", link or chosen.links[0], LINKS, Link), *selection)
+
+    def fitted(
+        self,
+        y: np.ndarray,
+        weights: np.ndarray,
+        levels: tuple[object, ...] = (),
+        scores: Scores | None = None,
+    ) -> Recipe:
+        """With what the ingredients learn from the selected outcomes: levels, bins and scores."""
+        family = self.family._fitted(y, weights, levels)
+        named = getattr(family, "levels", None) if family._support.levels else None
+        dependence = self.dependence._fitted(family._encode(y), weights, scores, named)
+        return replace(self, family=family, dependence=dependence)
 
     @property
     def has_rho(self) -> bool:

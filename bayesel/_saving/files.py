@@ -20,6 +20,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesel._data.predictors import SELECTION
+from bayesel._distributions.families.semiparametric import Semiparametric
+from bayesel._distributions.scores import Score, Scores
 from bayesel._errors import DataError, SelectionWarning, SpecificationError
 from bayesel._estimation.mode.search import Mode
 from bayesel._estimation.priors.prior import Prior
@@ -114,7 +116,36 @@ def _describe_model(problem: Problem) -> dict[str, Any]:
         "priors": "flat" if given is None else priors,
         "parameters": labels,
         "term_sizes": _term_sizes(likelihood),
+        **_learnt(likelihood),
     }
+
+
+def _learnt(likelihood: Likelihood) -> dict[str, Any]:
+    """The bins and the scores of a model that has them."""
+    family, form, found = likelihood.recipe.family, likelihood.recipe.dependence, dict[str, Any]()
+    if isinstance(family, Semiparametric):
+        found["bin_edges"] = family.edges.tolist()
+    if isinstance(form, Score):
+        found["scores"] = {"outcomes": form.knots.tolist(), "values": form.scores.tolist()}
+        found["scores"]["given"] = form.is_given
+    return found
+
+
+def _given_scores(about: dict[str, Any]) -> Scores | None:
+    if "scores" not in about or not about["scores"]["given"]:
+        return None
+    outcomes, values = about["scores"]["outcomes"], about["scores"]["values"]
+    return (
+        values if outcomes == list(range(len(values))) else dict(zip(outcomes, values, strict=True))
+    )
+
+
+def _same_learning(ours: dict[str, Any], about: dict[str, Any]) -> bool:
+    pairs = [(ours["bin_edges"], about["bin_edges"])] if "bin_edges" in ours else []
+    pairs += [
+        (ours["scores"][k], about["scores"][k]) for k in ("outcomes", "values") if "scores" in ours
+    ]
+    return all(len(a) == len(b) and np.allclose(a, b, rtol=1e-8, atol=1e-12) for a, b in pairs)
 
 
 def _term_sizes(likelihood: Likelihood) -> list[float]:
@@ -133,7 +164,7 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
     if priors != "flat":
         priors = {label: Prior(p["name"], **p["arguments"]) for label, p in priors.items()}
     with warnings.catch_warnings(action="ignore", category=SelectionWarning):
-        model = build(**arguments, priors=priors)
+        model = build(**arguments, priors=priors, scores=_given_scores(about))
     likelihood = model._problem.likelihood
     if likelihood.parameters.labels != about["parameters"] or not np.allclose(
         _term_sizes(likelihood), about["term_sizes"], rtol=1e-8, atol=0
@@ -141,6 +172,11 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
         raise DataError(
             "The formulas now give other terms than they did: the data were changed after the "
             "model was built, or a transform differs between releases. Build and fit it again."
+        )
+    if not _same_learning(_learnt(likelihood), about):
+        raise DataError(
+            "The outcome now gives other bins or scores than it did: the data were changed after "
+            "the model was built. Build and fit it again."
         )
     return model
 

@@ -7,8 +7,10 @@ from bayesel._distributions.families.gamma import Gamma
 from bayesel._distributions.families.inverse_gaussian import InverseGaussian
 from bayesel._distributions.families.negative_binomial import NegativeBinomial
 from bayesel._distributions.families.normal import Normal
+from bayesel._distributions.families.ordinal import Ordinal
 from bayesel._distributions.families.poisson import Poisson
 from bayesel._distributions.families.poisson_lognormal import PoissonLognormal
+from bayesel._distributions.families.semiparametric import Semiparametric
 from bayesel._distributions.families.student_t import StudentT
 from bayesel._distributions.family import Family
 
@@ -25,5 +27,7 @@ FAMILIES: dict[str, Family] = {
         Normal(),
         StudentT(),
         PoissonLognormal(),
+        Ordinal(),
+        Semiparametric(),
     )
 }

@@ -13,16 +13,18 @@ from bayesel._data.checks.specification import check_options
 from bayesel._data.formulas.auxiliary import by_parameter
 from bayesel._data.formulas.expressions import caller_functions
 from bayesel._data.formulas.parsing import ParsedFormula, Piece, parse
+from bayesel._data.levels import level_values
 from bayesel._data.predictors import ALPHA
 from bayesel._data.preparation import covariates_only
 from bayesel._data.table import Table
-from bayesel._data.wording import name_rows
+from bayesel._data.wording import name_rows, plain
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import Recipe
+from bayesel._distributions.scores import Scores
 from bayesel._errors import SpecificationError
-from bayesel._likelihood.parameters import Parameters
+from bayesel._likelihood.parameters import Parameters, Params
 from bayesel._math.random import Seed, generator
 from bayesel._results.simulation.sampler import draw_response, family_dtype
 
@@ -64,16 +66,44 @@ def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[P
         )
 
 
+def _levels(recipe: Recipe, params: Params) -> tuple[object, ...]:
+    """An ordered outcome's levels, read from the labels of its cut points."""
+    support = recipe.family._support
+    if not support.levels:
+        return ()
+    if not support.ordered:
+        raise SpecificationError(
+            f"The {recipe.family.name} family takes its shape from outcomes, and simulate has "
+            'none. Simulate family="ordinal", or draw from a fit with posterior_predictive().'
+        )
+    found = (re.fullmatch(r"cut\[([^|]*)\|([^|]*)\]", str(label)) for label in dict(params))
+    following = {match[1]: match[2] for match in found if match}
+    chain = list(set(following) - set(following.values()))
+    while len(chain) <= len(following) and chain and chain[-1] in following:
+        chain.append(following[chain[-1]])
+    if len(chain) != len(following) + 1 or list(map(following.get, chain[:-1])) != chain[1:]:
+        raise SpecificationError(
+            "params must have a cut point between each level and the next, labelled as in "
+            '"cut[low|mid]" and "cut[mid|high]". A level\'s name cannot hold a |.'
+        )
+    try:
+        numbers = tuple(plain(float(level)) for level in chain)
+    except ValueError:
+        return tuple(chain)
+    return numbers if list(map(str, numbers)) == chain else tuple(chain)
+
+
 def simulate(
     outcome: str,
     selection: str,
     data: Table,
-    params: Mapping[str, float] | pd.Series,
+    params: Params,
     family: str | Family = "normal",
     *,
     link: str | None = None,
     mechanism: str | Mechanism | None = None,
     dependence: str | Dependence | None = None,
+    scores: Scores | None = None,
     auxiliary: str | Sequence[str] | None = None,
     trials: PerRow = None,
     offset: PerRow = None,
@@ -95,6 +125,9 @@ def simulate(
         A value for each label, such as ``"beta[x]"``; a fit's `params` will do.
     family, link, mechanism, dependence, auxiliary, trials, offset, exposure, selection_offset
         As for `SelectionModel`.
+    scores : list or dict, optional
+        Needed for the "score" and "flexible" dependence forms: a number for each level. The levels
+        of an ordered outcome are those in the labels of its cut points, such as "cut[low|high]".
     keep_unselected : bool
         Record the outcome of the unselected rows too. By default it is NaN.
     random_seed : int or numpy.random.Generator, optional
@@ -103,6 +136,10 @@ def simulate(
     -------
     DataFrame
         The indicator is 1 for a selected row, and 0 otherwise.
+
+    Examples
+    --------
+    >>> data = bayesel.simulate("y ~ x", "seen ~ x + z", covariates, fit.params, random_seed=1)
     """
     recipe, functions = Recipe.choose(family, link, mechanism, dependence), caller_functions(1)
     check_options(recipe.family.support, recipe.family.name, "raise", trials, exposure)
@@ -136,11 +173,14 @@ def simulate(
     drawn = [column] if indicator is None else [column, indicator]
     _refuse_clash(drawn, formulas, [trials, offset, exposure, selection_offset])
 
+    levels = _levels(recipe, params)
+    recipe = recipe.fitted(np.zeros(0), np.zeros(0), levels, scores)
     parameters, rng = Parameters(recipe, rows.terms), generator(random_seed)
     at = parameters.rows(parameters.vector(params), rows)
     with np.errstate(all="ignore"):
         y = draw_response(at, rng)
         chance = np.exp(at.term("log_G", y))
+        y = recipe.family._decode(y, rng)
         recorded = y if inverse is None else inverse(y)
         bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > 9e14))
     if bad.any():
@@ -154,6 +194,9 @@ def simulate(
         table[column] = recorded if inverse else y.astype(family_dtype(recipe))
     else:
         table[column] = np.where(selected, recorded, np.nan)
+    if list(levels) != level_values(levels).tolist():
+        codes = np.where(selected | keep_unselected, y, -1).astype(int)
+        table[column] = pd.Categorical.from_codes(codes, pd.Index(levels), ordered=True)
     if indicator is not None:
         table[indicator] = selected.astype(np.int64)
     return table

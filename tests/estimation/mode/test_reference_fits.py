@@ -131,3 +131,16 @@ def test_auxiliary_formulas_match_the_reference(name, reference, dataset):
     assert fit.loglik == pytest.approx(case["loglik"], abs=0.002)
     assert_estimates(fit, case, 0.01)
     assert fit.maxima["alpha"][0] == pytest.approx(case["local_maxima"][0]["alpha"], abs=0.006)
+
+
+@pytest.mark.filterwarnings("ignore:The likelihood has several maxima")
+@pytest.mark.parametrize("name", ["panel_ordinal_copula", "panel_ordinal_score"])
+def test_the_ordered_models_match_the_reference(name, reference, dataset):
+    case = reference[name]
+    fit = reference_model(case, dataset).fit_mle()
+    assert fit.converged
+    assert list(fit.params.drop("rho", errors="ignore").index) == list(case["estimate"])
+    assert fit.loglik == pytest.approx(case["loglik"], abs=0.002)
+    assert_estimates(fit, case, 0.01)
+    expected = pd.DataFrame(case["local_maxima"])
+    np.testing.assert_allclose(fit.maxima[["loglik", "alpha"]], expected, atol=0.006)
