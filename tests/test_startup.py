@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bayesel
@@ -33,16 +35,54 @@ print(json.dumps(found | {"params": fit.params.tolist(), "converged": fit.conver
 """
 
 
-def fit_in_new_process(cache):
+# Every way to an answer that needs no PyTensor.
+ANSWERS = """
+import json, sys, warnings
+import numpy as np
+import bayesel
+from tests.cases import FORMULAS, draw, model_of
+
+data = draw("normal", n=200)
+model = model_of(data, "normal")
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    fit = model.fit_mle()
+    numbers = [fit.params, fit.standard_errors(), model.fit_map().params, model.predict(fit)]
+    simulated = bayesel.simulate(*FORMULAS, data[["x", "w"]], fit.params, random_seed=1)
+    numbers.append(simulated["y"].fillna(0))
+    graphs = "pytensor" in sys.modules
+    short = {"tune": 20, "chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    draws = model.sample(5, random_seed=1, target_accept=0.8, **short)["posterior"]["alpha"].values
+found = {"numbers": np.concatenate([np.ravel(x) for x in numbers]).tolist(), "graphs": graphs}
+found |= {"draws": draws.ravel().tolist(), "told": [[str(w.message), w.filename] for w in caught]}
+"""
+
+# numba makes this check when it is imported.
+REFUSE_MEMORY = """
+import llvmlite.binding
+
+def refuse():
+    raise OSError(13, "cannot allocate executable memory")
+
+llvmlite.binding.check_jit_execution = refuse
+"""
+
+
+def in_new_process(script, **variables):
     done = subprocess.run(
-        [sys.executable, "-c", SCRIPT],
-        env=os.environ | {"BAYESEL_CACHE": str(cache)},
+        [sys.executable, "-c", script],
+        env=os.environ | variables,
         cwd=Path(bayesel.__file__).parents[1],
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
     return json.loads(done.stdout)
+
+
+def fit_in_new_process(cache):
+    return in_new_process(SCRIPT, BAYESEL_CACHE=str(cache), NUMBA_CACHE_DIR=f"{cache}-of-numba")
 
 
 @pytest.fixture(scope="module")
@@ -68,13 +108,22 @@ def test_a_second_process_compiles_nothing(first, cache):
     assert second["params"] == first["params"]
 
 
+def test_all_compiled_code_is_kept_in_the_cache_folder(first, cache):
+    assert first["loops"] > 0
+    assert {file.parent.name for file in cache.glob("*/*")} == {"kernels", "loops"}
+    assert not list(Path(f"{cache}-of-numba").rglob("*.nb?"))
+
+
 def test_damaged_cache_files_are_compiled_again_and_replaced(first, cache, tmp_path):
-    files = sorted(shutil.copytree(cache, tmp_path / "copy").glob("kernels/*"))
-    damaged = [file.read_bytes()[:-200] + b"\xff" * 200 for file in files]
+    files = sorted(shutil.copytree(cache, tmp_path / "copy").glob("*/*"))
+    damaged = [
+        file.read_bytes()[:40] if i % 2 else file.read_bytes()[:-200] + b"\xff" * 200
+        for i, file in enumerate(files)
+    ]
     for file, content in zip(files, damaged, strict=True):
         file.write_bytes(content)
     found = fit_in_new_process(tmp_path / "copy")
-    assert (found["kernels"], found["params"]) == (first["kernels"], first["params"])
+    assert all(found[name] == first[name] for name in ("kernels", "loops", "params"))
     assert not set(damaged) & {file.read_bytes() for file in files}
 
 
@@ -82,3 +131,37 @@ def test_an_unusable_cache_folder_does_no_harm(first, tmp_path):
     # A file in the folder's place stops the superuser too, which permissions would not.
     (tmp_path / "file").touch()
     assert fit_in_new_process(tmp_path / "file" / "cache")["params"] == first["params"]
+
+
+@pytest.mark.parametrize(
+    ("preamble", "variables", "cause"),
+    [
+        ("", {"NUMBA_DISABLE_JIT": "1"}, "NUMBA_DISABLE_JIT"),
+        (REFUSE_MEMORY, {}, "executable memory"),
+    ],
+    ids=["disabled", "refused"],
+)
+def test_without_machine_code_one_warning_comes_with_the_same_answers(preamble, variables, cause):
+    here = {}
+    exec(ANSWERS, here)
+    found = in_new_process(f"{preamble}{ANSWERS}print(json.dumps(found))", **variables)
+    np.testing.assert_allclose(found["numbers"], here["found"]["numbers"], rtol=1e-8)
+    np.testing.assert_allclose(found["draws"], here["found"]["draws"], rtol=1e-3)
+    assert not found["graphs"]
+    [(message, place)] = [told for told in found["told"] if "divergen" not in told[0]]
+    assert re.search(f"{cause}.*NumPy", message)
+    assert place == "<string>"
+
+
+def test_selection_works_with_the_default_backend_when_numba_is_disabled():
+    script = """
+import numpy as np, pymc as pm, bayesel, pytest
+
+with pytest.warns(bayesel.SelectionWarning, match="NUMBA_DISABLE_JIT"), pm.Model() as model:
+    tau = pm.Flat("tau")
+    bayesel.Selection("y", pm.Poisson.dist(2.0), tau=tau, alpha=0.0, observed=[1, np.nan])
+    print(model.compile_logp()({"tau": 0.0}))
+"""
+    # With no C compiler PyTensor starts at once. Each row is selected with even odds.
+    found = in_new_process(script, NUMBA_DISABLE_JIT="1", PYTENSOR_FLAGS="cxx=")
+    assert found == pytest.approx(np.log(2 * np.exp(-2) / 4))

@@ -12,7 +12,8 @@ from bayesel._distributions.dependence import Standardized
 from bayesel._distributions.recipe import Recipe
 from bayesel._distributions.special import weighted_sd
 from bayesel._likelihood.blocks import CUT
-from bayesel._likelihood.compiled.tiles import Evaluation, Tiles, kernel_addresses
+from bayesel._likelihood.compiled.kernels import KernelPair
+from bayesel._likelihood.compiled.tiles import Evaluation, Tiles
 from bayesel._likelihood.coordinates import orthonormalise, rescale
 from bayesel._likelihood.parameters import Parameters
 from bayesel._likelihood.rows import RowLikelihood
@@ -161,15 +162,15 @@ class Likelihood:
         return used and not np.array_equal(self._probe(), self.own_formulas, equal_nan=True)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_addresses"}
+        return {name: value for name, value in vars(self).items() if name != "_kernels"}
 
     @cached_property
-    def _addresses(self) -> tuple[int, int]:
+    def _kernels(self) -> KernelPair:
         self.own_formulas  # noqa: B018 (the mark must be of the same moment as the kernels)
-        return kernel_addresses(self.recipe, 2)
+        return KernelPair.of(self.recipe, 2)
 
     def __call__(self, z: np.ndarray) -> Evaluation:
-        return self.tiles.total(self._addresses, z)
+        return self.tiles.total(self._kernels, z)
 
     def to_z(self, values: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self.basis, self.parameters.to_theta(values))

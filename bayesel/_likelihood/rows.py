@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayesel._distributions.family import FamilyLaw
 from bayesel._distributions.mechanisms.base import JointLaw
 from bayesel._distributions.recipe import Recipe
-from bayesel._likelihood.compiled.drivers import run_rows
+from bayesel._likelihood.compiled.fallback import run_kernel
 from bayesel._likelihood.compiled.kernels import kernel, output_keys
 from bayesel._likelihood.compiled.threads import in_parallel
 
@@ -67,10 +67,10 @@ class RowLikelihood:
         pieces = []
         for name, rows in groups.items():
             if rows.size:
-                address = kernel(self.recipe, name, order).address
-                pieces += [(address, rows[i : i + _PIECE]) for i in range(0, rows.size, _PIECE)]
+                loaded = kernel(self.recipe, name, order)
+                pieces += [(loaded, rows[i : i + _PIECE]) for i in range(0, rows.size, _PIECE)]
         in_parallel(
-            lambda piece: run_rows(piece[0], self.recipe.data, columns, piece[1], out), pieces
+            lambda piece: run_kernel(piece[0], self.recipe.data, columns, piece[1], out), pieces
         )
         return out.reshape(len(out), *eta.shape)
 

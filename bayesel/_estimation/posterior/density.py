@@ -1,34 +1,57 @@
 """The log posterior density in whitened coordinates, for the sampler."""
 
+from functools import partial
+
 import numpy as np
 
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior.whitening import Whitening, backward, forward, to_gaps
 from bayesel._likelihood.compiled.drivers import fold
-from bayesel._likelihood.compiled.tiles import kernel_addresses
+from bayesel._likelihood.compiled.kernels import KernelPair
 from bayesel._math.jit import compiled
 
+# numba compiles these two steps as part of their caller, which saves seconds on a first run.
+_step = partial(compiled, inline="always")
 
-@compiled
-def _density(u: np.ndarray, pull: np.ndarray, fixed: tuple) -> tuple[float, np.ndarray]:
-    """All but the user's priors, whose gradient in theta is `pull`. One call, free of the GIL."""
-    selected, unselected, values, counts, layout, tables, to_z, matrix, shift, tilt, whitening = (
-        fixed
-    )
+
+@_step
+def _point(u: np.ndarray, fixed: tuple) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The result of `forward`, z, and the standardised residuals of the normal priors."""
+    to_z, matrix, shift, _, whitening = fixed
     mapped, size = forward(u, whitening), len(shift)
     z, residual = np.zeros(size), -shift
     for i in range(size):
         for j in range(size):
             z[i] += to_z[i, j] * mapped[0, j]
             residual[i] += matrix[i, j] * mapped[0, j]
-    data = fold(selected, unselected, values, counts, layout, tables, z, 1)
+    return mapped, z, residual
+
+
+@_step
+def _posterior(
+    u: np.ndarray, point: tuple, data: np.ndarray, pull: np.ndarray, fixed: tuple
+) -> tuple[float, np.ndarray]:
+    """All but the user's priors, whose gradient in theta is `pull`. `data` is from `fold`."""
+    to_z, matrix, _, tilt, whitening = fixed
+    mapped, z, residual = point
     value, gradient = data[0], pull + tilt
-    for i in range(size):
+    for i in range(len(z)):
         value += tilt[i] * mapped[0, i] - residual[i] ** 2 / 2
-        for j in range(size):
+        for j in range(len(z)):
             gradient[j] += data[1 + i] * to_z[i, j] - residual[i] * matrix[i, j]
     log_jacobian, slope = backward(u, mapped, gradient, whitening)
     return value + log_jacobian, slope
+
+
+@compiled
+def _density(
+    u: np.ndarray, pull: np.ndarray, rows: tuple, fixed: tuple
+) -> tuple[float, np.ndarray]:
+    """The three steps in one call, free of the GIL."""
+    selected, unselected, values, counts, layout, tables = rows
+    point = _point(u, fixed)
+    data = fold(selected, unselected, values, counts, layout, tables, point[1], 1)
+    return _posterior(u, point, data, pull, fixed)
 
 
 def _normal_terms(objective: Objective) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -57,9 +80,10 @@ class Density:
         matrix, shift, self._all_normal = _normal_terms(objective)
         # The Jacobian of exp cancels a lognormal prior's own term, and is left for other priors.
         tilt = 1.0 * (objective.is_log & (np.diag(matrix) == 0))
+        self._kernels = KernelPair.of(likelihood.recipe, 1)
+        addresses = self._kernels.addresses
+        self._rows = (*addresses, *vars(likelihood.tiles).values()) if addresses else None
         self._fixed = (
-            *kernel_addresses(likelihood.recipe, 1),
-            *vars(likelihood.tiles).values(),
             *(
                 np.ascontiguousarray(x @ self._from_gaps)
                 for x in (likelihood.inverse_basis, matrix)
@@ -70,14 +94,21 @@ class Density:
         )
         self._no_pull = np.zeros(len(tilt))
 
+    def _given_pull(self, u: np.ndarray, pull: np.ndarray) -> tuple[float, np.ndarray]:
+        if self._rows:
+            return _density(u, pull, self._rows, self._fixed)
+        point = _point(u, self._fixed)
+        data = self.objective.likelihood.tiles.fold(self._kernels, point[1])
+        return _posterior(u, point, data, pull, self._fixed)
+
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         given = self.objective.given
         if self._all_normal:
-            return _density(u, self._no_pull, self._fixed)
+            return self._given_pull(u, self._no_pull)
         pull = self._no_pull.copy()
         theta = self._from_gaps @ forward(u, self.map)[0]
         densities, pull[given], _ = self.objective.given_terms(theta)
-        value, gradient = _density(u, pull @ self._from_gaps, self._fixed)
+        value, gradient = self._given_pull(u, pull @ self._from_gaps)
         return value + densities.sum(), gradient
 
     def values(self, u: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ They get a kernel as an address, so they are compiled once for all models.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -12,18 +11,22 @@ from bayesel._likelihood.compiled.products import combine, project
 from bayesel._math.jit import call_kernel, compiled
 from bayesel._math.simd.program import CHUNK, LANES
 
+_LINE_BYTES, _DOUBLE_BYTES = 64, 8
 
-def _in_place(function: Callable[..., Any]) -> Any:
+
+def _in_place[**P](function: Callable[P, None]) -> Callable[P, None]:
     """For loops that allocate nothing. They need not count references to their views."""
     return compiled(function, _nrt=False)
 
 
-@compiled
 def aligned_zeros(columns: int) -> np.ndarray:
     """Zeros of shape (columns, CHUNK) that start on a cache line."""
-    space = np.zeros(columns * CHUNK + 8)
-    skip = np.int64((64 - space.ctypes.data % 64) % 64) // 8
+    space = np.zeros(columns * CHUNK + _LINE_BYTES // _DOUBLE_BYTES)
+    skip = np.int64((_LINE_BYTES - space.ctypes.data % _LINE_BYTES) % _LINE_BYTES) // _DOUBLE_BYTES
     return space[skip : skip + columns * CHUNK].reshape(columns, CHUNK)
+
+
+_aligned_zeros = compiled(aligned_zeros)
 
 
 @compiled
@@ -31,7 +34,7 @@ def run_rows(
     address: int, data: np.ndarray, columns: np.ndarray, rows: np.ndarray, out: np.ndarray
 ) -> None:
     """Set out[:, rows] to the kernel's outputs for columns[:, rows]."""
-    inputs, outputs = aligned_zeros(columns.shape[0]), aligned_zeros(out.shape[0])
+    inputs, outputs = _aligned_zeros(columns.shape[0]), _aligned_zeros(out.shape[0])
     for first in range(0, len(rows), CHUNK):
         count = min(CHUNK, len(rows) - first)
         for j in range(columns.shape[0]):
@@ -126,9 +129,9 @@ def fold(
     `order`, 1 or 2.
     """
     size, k = len(z), layout[-1, 0]
-    inputs = aligned_zeros(k + 2)
-    outputs = aligned_zeros(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
-    ones = aligned_zeros(1)[0]
+    inputs = _aligned_zeros(k + 2)
+    outputs = _aligned_zeros(1 + k + (k * (k + 1) // 2 if order == 2 else 0))
+    ones = _aligned_zeros(1)[0]
     result = np.zeros(1 + size + (size * size if order == 2 else 0))
     hessian = result[1 + size :].reshape(size if order == 2 else 0, size)
     for i in range(CHUNK):

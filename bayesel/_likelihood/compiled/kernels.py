@@ -5,18 +5,34 @@ y. It writes the value, then the first derivatives in all columns but the last t
 derivatives in the order (0, 0), (1, 0), (1, 1), (2, 0), ...
 """
 
+import functools
+import os
+import threading
+import warnings
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import NamedTuple
 
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
 from bayesel._distributions.recipe import Recipe
-from bayesel._errors import SpecificationError
+from bayesel._errors import SelectionWarning, SpecificationError
+from bayesel._math import jit
 from bayesel._math.simd import native
+from bayesel._math.simd.interpreter import Interpreted
 from bayesel._math.simd.jet import Jet
 from bayesel._math.simd.program import LANES, Program
 
+type Kernel = native.Native | Interpreted
 
-def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Any:
+# Taken for good by whoever first tells the user of the slow path.
+_TOLD = threading.Lock()
+# Sources whose outcome is remembered, so that a user's formulas are not compiled in vain again.
+_REMEMBERED = 64
+# The warning points at the user's own line, past the package and its cached properties.
+_NOT_THE_USERS = (f"{Path(__file__).parents[2]}{os.sep}", functools.__file__.removesuffix(".py"))
+
+
+def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Jet:
     closed = mechanism._mean_given(case, selected)
     if closed is not None:
         return closed
@@ -31,7 +47,7 @@ def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Any:
     return Jet(program.spread(total.derivatives[0,]) + 0 * total.value)
 
 
-TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Any]] = {
+TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Jet]] = {
     "selected": lambda g, case, y: g._log_joint(case, y, True),
     "unselected": lambda g, case, y: g._log_probability(case, False),
     "log_pi": lambda g, case, y: g._log_probability(case, True),
@@ -42,7 +58,7 @@ TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Any]] = {
     "mean_unselected": lambda g, case, y: _mean_given(g, case, False),
 }
 
-_BUILT_IN: dict[tuple[Any, ...], native.Native] = {}
+_BUILT_IN: dict[tuple[object, ...], Kernel] = {}
 
 
 def output_keys(size: int, order: int) -> list[tuple[int, ...]]:
@@ -76,12 +92,55 @@ def source(recipe: Recipe, term: str, order: int) -> str:
     return program.source()
 
 
-def kernel(recipe: Recipe, term: str, order: int = 0) -> native.Native:
+@functools.lru_cache(_REMEMBERED)
+def _load(text: str) -> Kernel:
+    cause = jit.OBSTACLE
+    if not cause:
+        try:
+            return native.load(text)
+        except (RuntimeError, OSError) as error:
+            cause = f"LLVM failed: {str(error).strip()}"
+    if _TOLD.acquire(blocking=False):
+        warnings.warn(
+            f"The likelihood cannot be run as machine code ({cause}). It is run with NumPy "
+            "instead, which gives the same answers many times more slowly.",
+            SelectionWarning,
+            skip_file_prefixes=_NOT_THE_USERS,
+        )
+    return Interpreted(text)
+
+
+def kernel(recipe: Recipe, term: str, order: int = 0) -> Kernel:
     """One of `TERMS`, with derivatives up to `order`."""
     if recipe.custom:
         # A user's object may have changed since the last call, so it is traced again.
-        return native.load(source(recipe, term, order))
+        return _load(source(recipe, term, order))
     key = (*recipe.names().values(), len(recipe.extras), *map(len, recipe.tables), term, order)
     if key not in _BUILT_IN:
-        _BUILT_IN[key] = native.load(source(recipe, term, order))
+        _BUILT_IN[key] = _load(source(recipe, term, order))
     return _BUILT_IN[key]
+
+
+class KernelPair(NamedTuple):
+    """The kernels for a row with a y and for one with NaN, with derivatives up to `order`."""
+
+    selected: Kernel
+    unselected: Kernel
+    order: int
+
+    @classmethod
+    def of(cls, recipe: Recipe, order: int) -> "KernelPair":
+        return cls(kernel(recipe, "selected", order), kernel(recipe, "unselected", order), order)
+
+    @property
+    def addresses(self) -> tuple[int, int] | None:
+        """None unless both are machine code. So is `symbols`."""
+        if isinstance(self.selected, Interpreted) or isinstance(self.unselected, Interpreted):
+            return None
+        return self.selected.address, self.unselected.address
+
+    @property
+    def symbols(self) -> tuple[str, str] | None:
+        if isinstance(self.selected, Interpreted) or isinstance(self.unselected, Interpreted):
+            return None
+        return self.selected.symbol, self.unselected.symbol

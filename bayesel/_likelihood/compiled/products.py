@@ -3,19 +3,30 @@
 Every array is contiguous, and every column has CHUNK entries.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
-from numba.core import cgutils, types
-from numba.extending import intrinsic
 
+from bayesel._math.jit import OBSTACLE, Lowering, intrinsic
 from bayesel._math.simd.program import CHUNK
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.cgutils import Structure
+    from numba.core.typing import Context, Signature
+if not OBSTACLE:
+    from numba.core import cgutils, types
 
 _EIGHT = ir.VectorType(ir.DoubleType(), 8)
 _FUSED = ["contract"]
 
 
-def _arrays(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+def _arrays(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> list[Structure]:
     return [
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(signature.args, args, strict=True)
@@ -23,7 +34,9 @@ def _arrays(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     ]
 
 
-def _pointers(builder: Any, array: Any, column: Any = None) -> list[Any]:
+def _pointers(
+    builder: ir.IRBuilder, array: Structure, column: ir.Value | None = None
+) -> list[ir.Value]:
     """To a column's entries, eight at a time."""
     start = array.data
     if column is not None:
@@ -32,19 +45,25 @@ def _pointers(builder: Any, array: Any, column: Any = None) -> list[Any]:
     return [builder.gep(wide, [ir.IntType(64)(i)]) for i in range(CHUNK // 8)]
 
 
-def _load(builder: Any, array: Any, column: Any = None) -> list[Any]:
+def _load(
+    builder: ir.IRBuilder, array: Structure, column: ir.Value | None = None
+) -> list[ir.Value]:
     return [builder.load(x, align=8, typ=_EIGHT) for x in _pointers(builder, array, column)]
 
 
-def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+def _shuffled(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), 8)(order))
 
 
 @intrinsic
-def combine(typing: Any, out: Any, columns: Any, coefficients: Any) -> Any:
+def combine(
+    typing: Context, out: types.Array, columns: types.Array, coefficients: types.Array
+) -> Lowering:
     """out = the sum over j of coefficients[j] * columns[j]."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         out, columns, coefficients = _arrays(context, builder, signature, args)
         sums = [cgutils.alloca_once_value(builder, _EIGHT(None)) for _ in range(CHUNK // 8)]
         with cgutils.for_range(builder, builder.extract_value(columns.shape, 0)) as loop:
@@ -62,16 +81,24 @@ def combine(typing: Any, out: Any, columns: Any, coefficients: Any) -> Any:
 
 
 @intrinsic
-def project(typing: Any, out: Any, columns: Any, left: Any, right: Any) -> Any:
+def project(
+    typing: Context,
+    out: types.Array,
+    columns: types.Array,
+    left: types.Array,
+    right: types.Type,
+) -> Lowering:
     """out[j] += the inner product of columns[j] with left * right. `right` can be None."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         out, columns, left, *right = _arrays(context, builder, signature, args)
         held = _load(builder, left)
         for other in right:
             held = [builder.fmul(*pair) for pair in zip(held, _load(builder, other), strict=True)]
         with cgutils.for_range(builder, builder.extract_value(columns.shape, 0)) as loop:
-            sums: list[Any] = []
+            sums: list[ir.Value] = []
             for i, pair in enumerate(zip(held, _load(builder, columns, loop.index), strict=True)):
                 term = builder.fmul(*pair, flags=_FUSED)
                 sums.append(term if i < 2 else builder.fadd(sums[-2], term, flags=_FUSED))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,15 @@ import numpy as np
 from bayesel._data.predictors import Predictor
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.compiled.drivers import aligned_zeros, fold
-from bayesel._likelihood.compiled.kernels import kernel
+from bayesel._likelihood.compiled.fallback import fold_predictors
+from bayesel._likelihood.compiled.kernels import KernelPair
 from bayesel._likelihood.compiled.threads import in_parallel
 from bayesel._math.simd.program import CHUNK
 
 # Tiles in one task. A smaller fit is not worth a hand-over between threads.
 _TASK = 128
+# A large fit has two tasks, so that two cores share it evenly, for each run of this many tiles.
+_PAIR_OF_TASKS = 8 * _TASK
 
 
 class Evaluation(NamedTuple):
@@ -89,25 +92,46 @@ class Tiles:
             values[:, j] = column[positions]
         return cls(values, np.concatenate(counts)[order], np.array(layout, dtype=np.int64), data)
 
-    def total(self, addresses: tuple[int, int], z: np.ndarray) -> Evaluation:
+    def _unpack(self) -> tuple[list[Predictor], np.ndarray, np.ndarray, np.ndarray]:
+        """The predictors, y, the trials and the weights, in the tiles' order of rows."""
+        table = self.values.transpose(1, 0, 2)[:, np.arange(CHUNK) < np.abs(self.counts)[:, None]]
+        predictors = []
+        for _, _, size, first, offset in self.layout[:-1]:
+            if first < 0:
+                predictors += [Predictor()] * size
+            else:
+                matrix, shift = (
+                    table[first : first + size].T,
+                    table[offset] if offset >= 0 else None,
+                )
+                predictors.append(Predictor.dense(("",) * size, matrix, shift))
+        y, trials, weights = (table[j] if j >= 0 else np.ones(1) for j in self.layout[-1, 1:4])
+        return predictors, y, trials, weights
+
+    def fold(self, kernels: KernelPair, z: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+        """`drivers.fold` on some of the tiles, with either kind of kernel."""
+        values, counts, addresses = self.values[part], self.counts[part], kernels.addresses
+        if addresses:
+            return fold(*addresses, values, counts, self.layout, self.data, z, kernels.order)
+        rows = replace(self, values=values, counts=counts)._unpack()
+        return fold_predictors(kernels, *rows, self.data, z)
+
+    def total(self, kernels: KernelPair, z: np.ndarray) -> Evaluation:
         """The log-likelihood, from the kernels of order 2."""
-        tasks = 1 if len(self.counts) <= _TASK else 2 * -(-len(self.counts) // (8 * _TASK))
-        ends = [len(self.counts) * i // tasks for i in range(tasks + 1)]
-
-        def task(i: int) -> np.ndarray:
-            part = slice(ends[i], ends[i + 1])
-            return fold(
-                *addresses, self.values[part], self.counts[part], self.layout, self.data, z, 2
-            )
-
-        parts = in_parallel(task, range(tasks))
+        tiles, size = len(self.counts), len(z)
+        tasks = 1 if tiles <= _TASK else 2 * -(-tiles // _PAIR_OF_TASKS)
+        slices = [slice(tiles * i // tasks, tiles * (i + 1) // tasks) for i in range(tasks)]
+        parts = in_parallel(lambda part: self.fold(kernels, z, part), slices)
         with np.errstate(invalid="ignore", over="ignore"):
             result = sum(parts[1:], parts[0])
-        size = len(z)
         return Evaluation(
             float(result[0]), result[1 : 1 + size], result[1 + size :].reshape(size, size)
         )
 
 
 def kernel_addresses(recipe: Recipe, order: int) -> tuple[int, int]:
-    return kernel(recipe, "selected", order).address, kernel(recipe, "unselected", order).address
+    """For a caller of `drivers.fold` that has no other way, such as a benchmark."""
+    addresses = KernelPair.of(recipe, order).addresses
+    if addresses is None:
+        raise RuntimeError("The kernels are not machine code here.")
+    return addresses

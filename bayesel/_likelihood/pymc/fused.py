@@ -5,6 +5,7 @@ Rewrites turn the sum of the first and the plain gradient into the two outputs o
 whatever is left into the general graph of `Selection`.
 """
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -22,14 +23,17 @@ from pytensor.tensor.math import Sum
 
 from bayesel._data.predictors import Covariates
 from bayesel._data.sample import Sample
-from bayesel._likelihood.compiled.drivers import fold
-from bayesel._likelihood.compiled.kernels import kernel
-from bayesel._likelihood.compiled.tiles import Tiles, kernel_addresses
+from bayesel._likelihood.compiled.kernels import KernelPair
+from bayesel._likelihood.compiled.linked import linked_total
+from bayesel._likelihood.compiled.tiles import Tiles
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.pymc.log_probability import SelectionInputs
-from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood, compiled_log_weight
+from bayesel._likelihood.pymc.rows_op import (
+    compiled_log_likelihood,
+    compiled_log_weight,
+    performed_in_python,
+)
 from bayesel._likelihood.pymc.variable import SelectionRV
-from bayesel._math.jit import fingerprint, linked_address
 from bayesel._math.tensors.tools import double_precision, known
 
 _TILES = len(fields(Tiles))
@@ -134,28 +138,19 @@ class Total(_OnTiles):
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
         z, *tiles = inputs
-        addresses = kernel_addresses(self.likelihood.recipe, 1)
-        result = fold(*addresses, *tiles, np.ascontiguousarray(z), 1)
+        result = Tiles(*tiles).fold(
+            KernelPair.of(self.likelihood.recipe, 1), np.ascontiguousarray(z)
+        )
         outputs[0][0], outputs[1][0] = np.asarray(result[0]), result[1:]
 
 
 @register_funcify_and_cache_key(Total)
-def _numba_total(op: Total, node: Any, **kwargs: Any) -> tuple[Any, str]:
-    recipe = op.likelihood.recipe
-    symbols = [kernel(recipe, term, 1).symbol for term in ("selected", "unselected")]
-    selected, unselected = (linked_address(symbol) for symbol in symbols)
-
-    @numba_njit
-    def selection_total(
-        z: Any, values: np.ndarray, counts: np.ndarray, layout: np.ndarray, data: np.ndarray
-    ) -> Any:
-        values, counts = np.ascontiguousarray(values), np.ascontiguousarray(counts)
-        result = fold(
-            selected(), unselected(), values, counts, layout.copy(), data.copy(), z.copy(), 1
-        )
-        return np.asarray(result[0]), result[1:]
-
-    return selection_total, "_".join([*symbols, fingerprint()])
+def _numba_total(op: Total, node: Apply, **kwargs: object) -> tuple[Callable, str | None]:
+    symbols = KernelPair.of(op.likelihood.recipe, 1).symbols
+    if symbols is None:
+        return performed_in_python(op, node)
+    function, key = linked_total(symbols)
+    return numba_njit(function), key
 
 
 @node_rewriter([Sum, Pullback])

@@ -1,29 +1,38 @@
 """The compiled row kernels as a PyTensor Op."""
 
 import copy
-import hashlib
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from numba import literal_unroll
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, disconnected_type, grad, grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, FunctionGraph, Op
 from pytensor.graph.rewriting.basic import dfs_rewriter, node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
+from pytensor.tensor import TensorVariable
 
 from bayesel._distributions.recipe import Recipe
-from bayesel._likelihood.compiled.drivers import run_rows
-from bayesel._likelihood.compiled.kernels import kernel, source
+from bayesel._likelihood.compiled.fallback import run_kernel
+from bayesel._likelihood.compiled.kernels import KernelPair, kernel, source
+from bayesel._likelihood.compiled.linked import linked_rows
 from bayesel._likelihood.pymc.graph import covers, plain_log_likelihood
-from bayesel._math.jit import fingerprint, linked_address
-from bayesel._math.simd.native import Native
+from bayesel._math.cache import entry_name
+from bayesel._math.jit import steer_pytensor
 from bayesel._math.tensors.tools import as_float, double_precision, known
+from bayesel._math.types import Value
+
+type Shape = tuple[TensorVariable | int, ...]
 
 # For each job: the kernels' terms for a row with a y and for one with NaN, and their order.
 _JOBS = {"likelihood": (("selected", "unselected"), 1), "log_G": (("log_G", "log_G"), 0)}
+
+steer_pytensor()
 
 
 class RowsOp(Op):
@@ -44,42 +53,51 @@ class RowsOp(Op):
         if recipe.custom:
             # The graph must keep its meaning if the user's objects change later.
             self.recipe = copy.deepcopy(recipe)
-            self.identity += (_digest([source(recipe, term, self.order) for term in self.terms]),)
-        self._loaded: list[Native] = []
+            self.identity += (
+                entry_name(*(source(recipe, term, self.order) for term in self.terms)),
+            )
+        self._loaded: KernelPair | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """An address means nothing in another process."""
-        return vars(self) | {"_loaded": []}
+        return vars(self) | {"_loaded": None}
 
     def __str__(self) -> str:
         return f"SelectionRows{{{self.recipe}}}"
 
-    def kernels(self) -> list[Native]:
-        if not self._loaded:
-            self._loaded = [kernel(self.recipe, term, self.order) for term in self.terms]
+    def kernels(self) -> KernelPair:
+        if self._loaded is None:
+            selected, unselected = (kernel(self.recipe, term, self.order) for term in self.terms)
+            self._loaded = KernelPair(selected, unselected, self.order)
         return self._loaded
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Value) -> Apply:
         columns = [as_float(x) for x in inputs]
         rows = columns[-1].type.shape[0]
         return Apply(
             self, columns, [pt.dvector(shape=(rows,)), pt.dmatrix(shape=(self.slopes, rows))]
         )
 
-    def infer_shape(self, node: Any, shapes: Any) -> Any:
+    def infer_shape(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
         rows = shapes[-1][0]
         return [(rows,), (self.slopes, rows)]
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray]]
+    ) -> None:
         data, y = inputs[0], inputs[-1]
+        if any(len(x) not in (1, len(y)) for x in inputs[1:]):
+            raise ValueError("A parameter of Selection does not have one entry for each row")
         columns = np.stack([np.broadcast_to(x, y.shape) for x in inputs[1:]])
         out = np.empty((1 + self.slopes, len(y)))
-        for native, rows in zip(self.kernels(), (~np.isnan(y), np.isnan(y)), strict=True):
-            run_rows(native.address, np.array(data), columns, np.flatnonzero(rows), out)
+        for loaded, rows in zip(self.kernels()[:2], (~np.isnan(y), np.isnan(y)), strict=True):
+            run_kernel(loaded, np.array(data), columns, np.flatnonzero(rows), out)
         outputs[0][0], outputs[1][0] = out[0], out[1:]
 
     @double_precision()
-    def plain(self, inputs: Sequence[Any]) -> tuple[list[Any], Any, Any]:
+    def plain(
+        self, inputs: Sequence[TensorVariable]
+    ) -> tuple[list[TensorVariable], TensorVariable, TensorVariable]:
         """Copies of the inputs with one entry for each row, and the plain graph's outputs."""
         _, *parameters, trials, y = inputs
         if self.order:
@@ -94,15 +112,20 @@ class RowsOp(Op):
         slopes = grad(value.sum(), parameters, disconnected_inputs="ignore")
         return parameters, value, pt.stack(slopes)
 
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
         used, unused = [True, True], [False, False]
         return [unused, *[used] * (len(node.inputs) - 3), unused, used]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         if not self.order:
             raise NotImplementedError("log G is compiled for random draws, with no derivatives")
         of_value, of_slopes = cotangents
-        totals: list[Any] = [0.0] * self.slopes
+        totals: list[TensorVariable] = [0.0] * self.slopes
         if not isinstance(of_value.type, DisconnectedType):
             totals = [of_value * outputs[1][i] for i in range(self.slopes)]
         if not isinstance(of_slopes.type, DisconnectedType):
@@ -122,47 +145,25 @@ class RowsOp(Op):
         ]
 
 
-def _digest(parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+def performed_in_python(op: Op, node: Apply) -> tuple[Callable, None]:
+    """For numba's backend, where the kernels are not machine code. The result cannot be cached."""
+    with warnings.catch_warnings():
+        # The user has been told of the slow path, and of its cause.
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node), None
 
 
 @register_funcify_and_cache_key(RowsOp)
-def _numba_rows(op: RowsOp, node: Any, **kwargs: Any) -> tuple[Any, str]:
-    symbols = [native.symbol for native in op.kernels()]
-    selected, unselected = (linked_address(symbol) for symbol in symbols)
-    width, height = len(node.inputs) - 1, 1 + op.slopes
-
-    @numba_njit
-    def selection_rows(data: np.ndarray, *inputs: np.ndarray) -> Any:
-        y = inputs[-1]
-        n = len(y)
-        columns, out = np.empty((width, n)), np.empty((height, n))
-        j = 0
-        for x in literal_unroll(inputs):
-            if len(x) == n:
-                for i in range(n):
-                    columns[j, i] = x[i]
-            elif len(x) == 1:
-                for i in range(n):
-                    columns[j, i] = x[0]
-            else:
-                raise ValueError("A parameter of Selection does not have one entry for each row")
-            j += 1  # noqa: SIM113 (numba cannot enumerate an unrolled tuple)
-        # Selected rows fill the list from its start, and unselected rows from its end.
-        rows, count = np.empty(n, np.int64), 0
-        for i in range(n):
-            seen = not np.isnan(y[i])
-            rows[count if seen else n - 1 - (i - count)] = i
-            count += seen
-        run_rows(selected(), data.copy(), columns, rows[:count], out)
-        run_rows(unselected(), data.copy(), columns, rows[count:], out)
-        return out[0], out[1:]
-
-    return selection_rows, _digest([symbols, fingerprint(), width, height])
+def _numba_rows(op: RowsOp, node: Apply, **kwargs: object) -> tuple[Callable, str | None]:
+    symbols = op.kernels().symbols
+    if symbols is None:
+        return performed_in_python(op, node)
+    function, key = linked_rows(symbols, len(node.inputs) - 1, 1 + op.slopes)
+    return numba_njit(function), key
 
 
 @node_rewriter([RowsOp])
-def _use_plain_graph(fgraph: Any, node: Any) -> list[Any]:
+def _use_plain_graph(fgraph: FunctionGraph, node: Apply) -> list[TensorVariable]:
     _, *plain = node.op.plain(node.inputs)
     return [old.type.filter_variable(new) for old, new in zip(node.outputs, plain, strict=True)]
 
@@ -171,7 +172,7 @@ def _use_plain_graph(fgraph: Any, node: Any) -> list[Any]:
 optdb.register("bayesel_plain_rows", dfs_rewriter(_use_plain_graph), "jax", position=0.02)
 
 
-def _apply(op: RowsOp, parameters: Sequence[Any], y: Any) -> Any:
+def _apply(op: RowsOp, parameters: Sequence[Value], y: TensorVariable) -> TensorVariable:
     eta, tau, alpha, trials, *extras = (as_float(x) for x in parameters)
     columns, y = [eta, tau, alpha, *op.recipe.to_links(extras), trials], as_float(y)
     values = known(y)
@@ -182,7 +183,7 @@ def _apply(op: RowsOp, parameters: Sequence[Any], y: Any) -> Any:
         shape = tuple(1 if one else y.shape[i] for i, one in enumerate(y.broadcastable))
         flat = y.ravel()
 
-    def flatten(x: Any) -> Any:
+    def flatten(x: TensorVariable) -> TensorVariable:
         if all(x.broadcastable):
             return x.squeeze()[None]
         return (x if x.broadcastable == y.broadcastable else pt.broadcast_to(x, shape)).ravel()
@@ -192,14 +193,26 @@ def _apply(op: RowsOp, parameters: Sequence[Any], y: Any) -> Any:
 
 
 def compiled_log_likelihood(
-    recipe: Recipe, eta: Any, tau: Any, alpha: Any, extras: Sequence[Any], trials: Any, y: Any
-) -> Any:
+    recipe: Recipe,
+    eta: Value,
+    tau: Value,
+    alpha: Value,
+    extras: Sequence[Value],
+    trials: Value,
+    y: Value,
+) -> TensorVariable:
     """`plain_log_likelihood` by the kernels, which give the value and gradient in one pass."""
     return _apply(RowsOp(recipe), [eta, tau, alpha, trials, *extras], y)
 
 
 def compiled_log_weight(
-    recipe: Recipe, eta: Any, tau: Any, alpha: Any, extras: Sequence[Any], trials: Any, y: Any
-) -> Any:
+    recipe: Recipe,
+    eta: Value,
+    tau: Value,
+    alpha: Value,
+    extras: Sequence[Value],
+    trials: Value,
+    y: Value,
+) -> TensorVariable:
     """log G(y) by a kernel, with no derivatives."""
     return _apply(RowsOp(recipe, "log_G"), [eta, tau, alpha, trials, *extras], y)

@@ -1,23 +1,28 @@
-"""Compile LLVM text for this processor, and keep the machine code on disk."""
+"""Compile LLVM text for a processor, keep the machine code on disk, and load it."""
 
-import contextlib
 import functools
-import hashlib
-import os
-import tempfile
 import threading
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
-import platformdirs
 
+from bayesel._math import cache
+from bayesel._math.simd.symbols import undefined_symbols
 from bayesel._progress import status
+
+# The level of optimisation, as in a C compiler's -O2.
+_SPEED_LEVEL = 2
+# A frame of more than a page must touch each page in turn, or it can jump the stack's guard page.
+# The probes are inline, and no loop becomes a call of memset, so a kernel needs no library.
+_ATTRIBUTES = 'attributes #0 = { "probe-stack"="inline-asm" "no-builtins" }'
+
+# The options in this file shape the machine code too.
+_FINGERPRINT = cache.fingerprint(__name__)
 
 _LOCK = threading.Lock()
 # An engine owns its machine code, so it must live as long as the process.
-_LOADED: dict[str, tuple["Native", Any]] = {}
+_LOADED: dict[str, tuple["Native", llvm.ExecutionEngine]] = {}
 
 
 @dataclass(frozen=True)
@@ -28,79 +33,103 @@ class Native:
     address: int
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("BAYESEL_CACHE") or platformdirs.user_cache_dir("bayesel"))
+class Target(NamedTuple):
+    """A system and a processor, in LLVM's words."""
+
+    triple: str
+    cpu: str
+    features: str = ""
 
 
 @functools.cache
-def _host() -> tuple[str, str, str]:
+def host() -> Target:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def _machine() -> Any:
-    triple, cpu, features = _host()
-    target = llvm.Target.from_triple(triple)
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(cpu, features, 2, relocation, "jitdefault", jit=True)
+def _adapted(source: str, target: Target) -> tuple[str, Target]:
+    """The text and the target that LLVM is given.
+
+    For Windows, LLVM writes no inline probes, but calls __chkstk. So a kernel is compiled there as
+    for no system at all, with the calling convention of Windows.
+    """
+    source = f"{source}\n{_ATTRIBUTES}"
+    if "windows" not in target.triple:
+        return source, target
+    processor, features = target.triple.partition("-")[0], target.features
+    if processor == "x86_64":
+        source = source.replace("define void", "define win64cc void")
+    else:  # on ARM the convention is the usual one, but Windows keeps a register for itself
+        features = ",".join(filter(None, [features, "+reserve-x18"]))
+    return source, Target(f"{processor}-unknown-none", target.cpu, features)
 
 
-def _optimised(source: str, machine: Any) -> Any:
+def _machine(target: Target) -> llvm.TargetMachine:
+    kind = llvm.Target.from_triple(target.triple)
+    relocation = "static" if kind.name.startswith("x86") else "default"
+    return kind.create_target_machine(
+        target.cpu, target.features, _SPEED_LEVEL, relocation, "jitdefault", jit=True
+    )
+
+
+def _optimised(source: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options = llvm.create_pipeline_tuning_options(speed_level=_SPEED_LEVEL)
     options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     return module
 
 
-def assembly(source: str) -> str:
-    """The instructions that `source` compiles to."""
-    machine = _machine()
+def assembly(source: str, target: Target | None = None) -> str:
+    """The instructions that `source` compiles to, by default for this computer."""
+    source, target = _adapted(source, target or host())
+    machine = _machine(target)
     return machine.emit_assembly(_optimised(source, machine))
 
 
-def _read(path: Path) -> bytes | None:
-    """A file is its code's SHA-256 and then the code, so that a damaged one is never run."""
-    try:
-        content = path.read_bytes()
-    except OSError:
-        return None
-    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
+def object_code(source: str, target: Target) -> bytes:
+    source, target = _adapted(source, target)
+    machine = _machine(target)
+    return machine.emit_object(_optimised(source, machine))
 
 
-def _write(path: Path, code: bytes) -> None:
-    # Where nothing can be written, each process compiles for itself.
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        os.replace(file.name, path)
+def _link(code: bytes) -> tuple[int, llvm.ExecutionEngine]:
+    """LLVM would end the process, or leave a call of address zero, where these checks fail."""
+    llvm.check_jit_execution()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(host()))
+    missing = sorted(name for name in undefined_symbols(code) if not llvm.address_of_symbol(name))
+    if missing:
+        raise RuntimeError(f"the machine code needs {', '.join(missing)}, which cannot be found")
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = engine.get_function_address("kernel")
+    if not address:
+        raise RuntimeError("the machine code was loaded, but has no address")
+    return address, engine
 
 
 def load(source: str) -> Native:
-    """The function `kernel` of `source`. The source is the cache's key, so it is never stale."""
-    identity = repr((source, _host(), llvm.llvm_version_info))
-    symbol = "bayesel_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+    """The function `kernel` of `source`. The source is the cache's key, so it is never stale.
+
+    Raises RuntimeError or OSError if it cannot be compiled or loaded.
+    """
+    symbol = cache.entry_name(source, host(), llvm.llvm_version_info, _FINGERPRINT)
     with _LOCK:
         if symbol not in _LOADED:
-            path, machine = cache_folder() / "kernels" / symbol, _machine()
-            code = _read(path)
+            code = cache.read("kernels", symbol)
             if code is None:
                 with status("Compiling the likelihood (once for each kind of model)"):
-                    code = machine.emit_object(_optimised(source, machine))
-                _write(path, code)
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-            engine.finalize_object()
-            native = Native(symbol, engine.get_function_address("kernel"))
-            llvm.add_symbol(symbol, native.address)
-            _LOADED[symbol] = native, engine
+                    code = object_code(source, host())
+                cache.write("kernels", symbol, code)
+            address, engine = _link(code)
+            llvm.add_symbol(symbol, address)
+            _LOADED[symbol] = Native(symbol, address), engine
         return _LOADED[symbol][0]

@@ -1,4 +1,7 @@
-"""Write one LLVM function, as text, on vectors of doubles."""
+"""Write one LLVM function, as text, on vectors of doubles.
+
+`steps` reads this text too, so it must know each kind of instruction and label that is written.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,8 @@ import numpy as np
 LANES = 16
 # Rows per call. Inputs and outputs are arrays of shape (columns, CHUNK).
 CHUNK = 128
+# Adding this leaves a number under 2^51 no bits for a fraction, and its integer in the low bits.
+ROUNDER = 1.5 * 2**52
 
 REAL, WORD, FLAG = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
 _DECLARATIONS = f"""
@@ -122,7 +127,7 @@ class Vector:
 
     def rounded(self) -> Vector:
         """The nearest integer, for magnitudes under 2^51."""
-        return (self + 1.5 * 2**52) - 1.5 * 2**52
+        return (self + ROUNDER) - ROUNDER
 
     def bits(self, *steps: tuple[str, int]) -> Vector:
         """Apply integer instructions, such as ("shl", 52), to the bit patterns."""
@@ -193,6 +198,10 @@ class Program:
     def spread(self, x: Vector | float) -> Vector:
         return Vector(self, _text(x))
 
+    def note(self, result: Vector, function: str, argument: Vector) -> None:
+        """Say in a comment which function the last steps made, so that NumPy can use its own."""
+        self.body.append(f"; {result.name} = {function} {argument.name}")
+
     def _any(self, mask: Mask) -> str:
         packed = self.emit(f"bitcast {FLAG} {mask.name} to i{LANES}")
         return self.emit(f"icmp ne i{LANES} {packed}, 0")
@@ -200,7 +209,7 @@ class Program:
     @contextmanager
     def if_any(self, mask: Mask) -> Iterator[None]:
         """Run the block, on all lanes, only if some lane needs it."""
-        inside, after = self.fresh(""), self.fresh("")
+        inside, after = self.fresh("if"), self.fresh("")
         self.body += [f"br i1 {self._any(mask)}, label %{inside}, label %{after}", f"{inside}:"]
         yield
         self.body += [f"br label %{after}", f"{after}:"]
@@ -210,7 +219,7 @@ class Program:
         self, limit: int | str, active: Callable[[], Mask] | None = None, step: int = 1
     ) -> Iterator[str]:
         """Count up to `limit`, while some lane is active. Yields the counter."""
-        slot, test, inside, after = self.fresh("%"), *(self.fresh("") for _ in range(3))
+        slot, test, inside, after = (self.fresh(prefix) for prefix in ("%", "loop", "", ""))
         self.entry.append(f"{slot} = alloca i64")
         self.body += [f"store i64 0, ptr {slot}", f"br label %{test}", f"{test}:"]
         counter = self.emit(f"load i64, ptr {slot}")
@@ -266,6 +275,7 @@ class Program:
         self.body.append(f"store {REAL} {_text(value)}, ptr {address}, align 8")
 
     def source(self) -> str:
+        """The module's text. The attributes #0 are left for `native` to define."""
         tables = [
             f"{name} = private constant [{len(values)} x double] "
             f"[{', '.join('double ' + _literal(x) for x in values)}]"
@@ -274,6 +284,6 @@ class Program:
         head = (
             "define void @kernel(ptr noalias %inputs, ptr noalias %outputs, i64 %rows,"
             " ptr noalias %data) nounwind"
-            ' alignstack(64) "stackrealign" "prefer-vector-width"="512" "no-stack-arg-probe" {'
+            ' alignstack(64) "stackrealign" "prefer-vector-width"="512" #0 {'
         )
         return "\n".join([_DECLARATIONS, *tables, head, *self.entry, *self.body, "ret void", "}"])
