@@ -6,7 +6,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_PATIENCE = 1.5  # seconds
+# Seconds before a message shows, so that a quick fit stays silent, and between its redrawings.
+_PATIENCE, _REDRAW = 1.5, 0.5
 _showing = threading.Lock()
 
 
@@ -32,7 +33,7 @@ def status(message: str) -> Iterator[Callable[[str], None]]:
         while True:
             line = f"{message} {detail[0]} [{time.monotonic() - started:.0f} s]"
             print(f"\r{line:<79}", end="", file=stream, flush=True)
-            if done.wait(0.5):
+            if done.wait(_REDRAW):
                 break
         print(f"\r{'':<79}\r", end="", file=stream, flush=True)
 

@@ -11,6 +11,8 @@ from bayesel._likelihood.likelihood import Likelihood
 
 # The precision of a faint pull to the guess, which keeps the fit finite under separation.
 _PULL = 0.01
+# What may be left to gain. The default priors take their scale from this fit, so it is precise.
+_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
     level[beta] = likelihood.constant[beta] * (likelihood.constant[beta] @ guess[beta])
     for start in (guess, level):
         found = maximise(
-            penalised, start, likelihood.parameters.dependence, nowhere, lambda value: 1e-7
+            penalised, start, likelihood.parameters.dependence, nowhere, lambda value: _TOLERANCE
         )
         if found is not None:
             break

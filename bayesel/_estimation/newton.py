@@ -11,7 +11,29 @@ from bayesel._likelihood.compiled.tiles import Evaluation
 
 type Function = Callable[[np.ndarray], Evaluation]
 
-_MOST_STEPS = 80
+# A climb ends after this many steps, or after more than the second number in a row gain nothing.
+_MOST_STEPS, _MOST_IDLE = 80, 4
+# The first limit on a step's length, and the least. A unit of z is a whole sd of an index.
+_FIRST_RADIUS, _LEAST_RADIUS = 2.0, 1e-6
+# With less than this left to gain, a point counts as a maximum: no result would change.
+_SOLVED = 1e-4
+# The shares of a value's `magnitude` that rounding can change, and that count as no gain.
+_NOISE, NO_GAIN = 1e-12, 1e-11
+# A step must bring this share of the rise that its slope promises (Armijo's rule). One that is
+# bent back costs further evaluations, and must bring the second share.
+_ENOUGH_RISE, _ENOUGH_BENT_RISE = 1e-4, 0.05
+# The tries at one step, and those when so little is left that the quadrature's noise may hide it.
+_MOST_TRIES, _MOST_TRIES_WHEN_SOLVED = 25, 4
+# Only the first tries are bent back, each with a few corrections: after that, shortening is faster.
+_BENT_TRIES, _MOST_CORRECTIONS = 2, 3
+# A failed step keeps between these shares of its length, since a parabola may describe it badly.
+_LEAST_KEPT, _MOST_KEPT = 0.2, 0.5
+# Added to each curvature so that none is 0: a share of the largest, and a constant.
+_RIDGE_SHARE, _RIDGE = 1e-15, 1e-13
+# To within rounding: a point lies on a bound, a step runs along one, and a step has no room.
+_ON_BOUND, _PARALLEL, _NO_ROOM = 1e-9, 1e-13, 1e-12
+# The square of a larger curvature nears overflow.
+_LARGEST_CURVATURE = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +52,7 @@ class Bounds:
         if not self.owners:
             return 1.0
         rate = self.normals @ step
-        closing = rate < -1e-13
+        closing = rate < -_PARALLEL
         return float(np.min(np.maximum(self.slack(z)[closing], 0) / -rate[closing], initial=1.0))
 
 
@@ -56,13 +78,18 @@ class Solution:
         return self.axes @ (vector @ self.axes / self.stiffness)
 
 
+def magnitude(value: float) -> float:
+    """The size that sets a sum's rounding error. Its terms can be large where it is near 0."""
+    return abs(value) + 100
+
+
 def is_finite(local: Evaluation) -> bool:
-    return bool(np.isfinite(local.value) and np.abs(local.hessian).max() < 1e150)
+    return bool(np.isfinite(local.value) and np.abs(local.hessian).max() < _LARGEST_CURVATURE)
 
 
 def _model(z: np.ndarray, local: Evaluation, free: np.ndarray, bounds: Bounds) -> Solution:
     """Curvature of the wrong sign is mirrored, so that the step always climbs."""
-    near: list[int] = np.flatnonzero(bounds.slack(z) < 1e-9).tolist() if bounds.owners else []
+    near: list[int] = np.flatnonzero(bounds.slack(z) < _ON_BOUND).tolist() if bounds.owners else []
     touching: list[int] = []
     while True:
         space = free
@@ -70,7 +97,7 @@ def _model(z: np.ndarray, local: Evaluation, free: np.ndarray, bounds: Bounds) -
             space = free @ np.linalg.svd(bounds.normals[touching] @ free)[2][len(touching) :].T
         spectrum, vectors = np.linalg.eigh(space.T @ -local.hessian @ space)
         stiffness = np.abs(spectrum)
-        stiffness += 1e-15 * stiffness.max(initial=0) + 1e-13
+        stiffness += _RIDGE_SHARE * stiffness.max(initial=0) + _RIDGE
         axes = space @ vectors
         pull = local.gradient @ axes
         step = axes @ (pull / stiffness)
@@ -87,7 +114,7 @@ def _damped(model: Solution, radius: float) -> np.ndarray:
     """Levenberg's step: the soft directions are cut short, and the stiff ones kept."""
     pull, damping = model.local.gradient @ model.axes, 0.0
     while np.linalg.norm(shares := pull / (model.stiffness + damping)) > radius:
-        damping = max(3 * damping, float(np.max(np.abs(pull) / radius - model.stiffness)), 1e-13)
+        damping = max(3 * damping, float(np.max(np.abs(pull) / radius - model.stiffness)), _RIDGE)
     return model.axes @ shares
 
 
@@ -104,7 +131,7 @@ def _bent_back(
 
     Shortening such a step until it stays on the crest would take hundreds of steps in all.
     """
-    for _ in range(3):
+    for _ in range(_MOST_CORRECTIONS):
         if not is_finite(local):
             return None
         model = _model(z, local, free, bounds)
@@ -126,24 +153,23 @@ def _advance(
     """A higher point, and the radius for the next step; None if there is none to be found."""
     z, local = model.z, model.local
     step = _damped(model, radius)
-    if bounds.reach(z, step) < 1e-12:
+    if bounds.reach(z, step) < _NO_ROOM:
         step = model.step * min(1.0, radius / max(float(np.linalg.norm(model.step)), 1e-300))
     step = bounds.reach(z, step) * step
-    noise = 1e-12 * (abs(local.value) + 100)
-    # A gain that many halvings do not bring is lost in the quadrature's noise.
-    for attempt in range(25 if model.gain > 1e-4 else 4):
+    noise = _NOISE * magnitude(local.value)
+    for attempt in range(_MOST_TRIES if model.gain > _SOLVED else _MOST_TRIES_WHEN_SOLVED):
         rise, length = float(local.gradient @ step), float(np.linalg.norm(step))
         trial = function(z + step)
         change = trial.value - local.value if is_finite(trial) else -np.inf
-        if change >= 1e-4 * rise - noise:
+        if change >= _ENOUGH_RISE * rise - noise:
             return z + step, trial, max(radius, 3 * length) if attempt == 0 else 4 * length
-        if attempt < 2 and model.concave:
-            goal = local.value + 0.05 * rise
+        if attempt < _BENT_TRIES and model.concave:
+            goal = local.value + _ENOUGH_BENT_RISE * rise
             found = _bent_back(function, z + step, trial, free, bounds, length / 4, goal)
             if found is not None:
                 return *found, 2 * length
         # The top of the parabola through what is known, within safe limits.
-        step = step * min(0.5, max(0.2, 0.5 * rise / (rise - change)))
+        step = step * min(_MOST_KEPT, max(_LEAST_KEPT, 0.5 * rise / (rise - change)))
     return None
 
 
@@ -160,15 +186,15 @@ def maximise(
     if not is_finite(local):
         return None
     free = np.delete(np.eye(len(z)), fixed, axis=1)
-    model, radius, idle = _model(z, local, free, bounds), 2.0, 0
+    model, radius, idle = _model(z, local, free, bounds), _FIRST_RADIUS, 0
     for _ in range(_MOST_STEPS):
         # On a convex shelf a small gain proves nothing: the next steps grow.
-        if idle > 4 or (model.concave and model.gain < tolerance(model.local.value)):
+        if idle > _MOST_IDLE or (model.concave and model.gain < tolerance(model.local.value)):
             break
         found = _advance(function, model, free, bounds, radius)
         if found is None:
             break
         z, local, radius = found
-        idle = idle + 1 if local.value - model.local.value < 1e-11 * (abs(local.value) + 100) else 0
-        model, radius = _model(z, local, free, bounds), max(radius, 1e-6)
-    return replace(model, solved=model.gain < max(1e-4, tolerance(model.local.value)))
+        idle = idle + 1 if local.value - model.local.value < NO_GAIN * magnitude(local.value) else 0
+        model, radius = _model(z, local, free, bounds), max(radius, _LEAST_RADIUS)
+    return replace(model, solved=model.gain < max(_SOLVED, tolerance(model.local.value)))

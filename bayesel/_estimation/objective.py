@@ -13,7 +13,9 @@ from bayesel._likelihood.likelihood import Likelihood
 # its typical value. That is the edge: beyond it the likelihood no longer changes.
 _LOG_RANGE = 19.0
 # How far inside the end of a prior's range the search stays, in units of z.
-_HAIR = 1e-9
+_INSET = 1e-9
+# Up to this logarithm, the square of a value is finite.
+_LARGEST_LOG = 300
 
 
 class Objective:
@@ -44,12 +46,12 @@ class Objective:
         self._curvature = self._matrix.T @ self._matrix
 
     def _bounds(self) -> Bounds:
-        """The ends, a hair inside, where a prior's density is still finite."""
+        """The ends, slightly inside, where a prior's density is still finite."""
         basis, lower, upper = self.likelihood.basis, self.lower.copy(), self.upper.copy()
         lengths = np.linalg.norm(basis, axis=1)
         lengths[self.alpha] = 1 / self.baseline.t_sd
-        lower[self.given] += _HAIR * lengths[self.given]
-        upper[self.given] -= _HAIR * lengths[self.given]
+        lower[self.given] += _INSET * lengths[self.given]
+        upper[self.given] -= _INSET * lengths[self.given]
         for i in np.flatnonzero(self.parameters.is_dispersion):
             centre = np.clip(self.likelihood.guess[i], lower[i], upper[i])
             lower[i] = max(lower[i], centre - _LOG_RANGE)
@@ -87,7 +89,7 @@ class Objective:
         from bayesel._estimation.priors.given import compiled
 
         values, is_log = theta[self.given], self.is_log[self.given]
-        values[is_log] = np.exp(np.minimum(values[is_log], 300))
+        values[is_log] = np.exp(np.minimum(values[is_log], _LARGEST_LOG))
         density, first, second = compiled(tuple(self.priors.given.values()))(values)
         stretch = np.where(is_log, values, 1.0)
         with np.errstate(invalid="ignore", over="ignore"):

@@ -21,6 +21,8 @@ from bayesel._likelihood.parameters import Parameters
 # One pass through the Gram matrix removes about seven digits of ill-conditioning. A pass that
 # began with no eigenvalue under the second number has left nothing to remove.
 _MOST_PASSES, _WELL_CONDITIONED = 4, 1e-6
+# Smaller eigenvalues are rounding, and may be negative. The next pass finds their true size.
+_LEAST_EIGENVALUE = 1e-14
 # A column whose mean is under this share of its size cannot carry the mean of alpha.
 _CENTRED = 1e-6
 
@@ -43,7 +45,8 @@ class Orthonormal:
             gram = (matrix.T * share) @ matrix
             lengths = np.sqrt(np.diag(gram))
             spectrum, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
-            step = (vectors / np.sqrt(np.maximum(spectrum, 1e-14))) @ vectors.T / lengths[:, None]
+            roots = np.sqrt(np.maximum(spectrum, _LEAST_EIGENVALUE))
+            step = (vectors / roots) @ vectors.T / lengths[:, None]
             matrix, basis = (step.T @ matrix.T).T, basis @ step
             if spectrum[0] > _WELL_CONDITIONED:
                 break

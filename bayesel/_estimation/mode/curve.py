@@ -12,8 +12,21 @@ import numpy as np
 from bayesel._estimation.newton import Solution, is_finite, maximise
 from bayesel._estimation.objective import Objective
 
-# What may be left to gain at a point of the profile that is reported, and at a maximum.
-CLOSE, EXACT = 1e-4, 1e-11
+# What may be left to gain at a point of the profile: one that only gives the next its start, one
+# that is reported, one whose parameters are used too, and a maximum.
+PASSING, CLOSE, FINE, EXACT = 0.1, 1e-4, 1e-8, 1e-11
+# Over a step this short in z the quadratic model holds, so that its end need not be evaluated.
+_TRUSTED_STEP = 0.05
+# The longest step in s from which a tangent still gives a good start.
+_LONGEST_STEP = 0.8
+# A start is poor, and the next is tried, if it lies this far below the height that is expected
+# from one neighbour, or the second number below the lower of two.
+_POOR_START, _POOR_START_BETWEEN = 20, 1
+# Heights that differ by under this share are the same, to within rounding.
+_SAME_HEIGHT = 1e-9
+# On one smooth branch, the tangents miss the way between two points by under this much in z, plus
+# this share of the way. A jump to another local maximum misses by about the whole way.
+_BRANCH_MISS, _BRANCH_MISS_SHARE = 0.02, 0.15
 
 type Tolerance = float | Callable[[float], float]
 
@@ -87,7 +100,7 @@ class ProfileCurve:
         tangent[a] = 1.0
         # A short last step is taken on trust, which saves an evaluation.
         step = found.step
-        trusted = found.solved and found.concave and np.abs(step).max() < 0.05
+        trusted = found.solved and found.concave and np.abs(step).max() < _TRUSTED_STEP
         if not (trusted and objective.bounds.reach(found.z, step) == 1):
             step = np.zeros_like(step)
         return Point(
@@ -110,14 +123,16 @@ class ProfileCurve:
             makeup[gamma] = self.objective.likelihood.constant[gamma]
             starts += [point.z, point.z - change * self.objective.baseline.t_mean * makeup]
         fall = abs(point.slope * change) + abs(point.curvature) * change**2
-        return self.solve(alpha, starts, tolerance, point.value - 20 - 2 * fall)
+        return self.solve(alpha, starts, tolerance, point.value - _POOR_START - 2 * fall)
 
     def add(self, point: Point) -> Point:
         """Keep the point, unless a clearly higher one is known at its alpha; return the keeper."""
         i = bisect.bisect_left(self.points, point.alpha, key=lambda p: p.alpha)
         if i == len(self.points) or self.points[i].alpha != point.alpha:
             self.points.insert(i, point)
-        elif self.points[i].solution.local.value <= point.value + 1e-9 * (1 + abs(point.value)):
+        elif self.points[i].solution.local.value <= point.value + _SAME_HEIGHT * (
+            1 + abs(point.value)
+        ):
             self.points[i] = point
         return self.points[i]
 
@@ -135,8 +150,8 @@ class ProfileCurve:
 
     def _walk(self, point: Point, alpha: float, tolerance: Tolerance) -> Point | None:
         first, last = self.s(point.alpha), self.s(alpha)
-        for s in np.linspace(first, last, math.ceil(abs(last - first) / 0.8) + 1)[1:-1]:
-            point = self.step_from(point, self.alpha(s), 0.1) or point
+        for s in np.linspace(first, last, math.ceil(abs(last - first) / _LONGEST_STEP) + 1)[1:-1]:
+            point = self.step_from(point, self.alpha(s), PASSING) or point
         return self.step_from(point, alpha, tolerance)
 
     def _between(
@@ -149,7 +164,7 @@ class ProfileCurve:
         line = (1 - u) * left.z + u * right.z
         chord = right.z - left.z
         bend = (1 - u) * (width * left.tangent - chord) - u * (width * right.tangent - chord)
-        expected = min(left.value, right.value) - 1
+        expected = min(left.value, right.value) - _POOR_START_BETWEEN
         return [self.solve(alpha, [line + u * (1 - u) * bend, line], tolerance, expected)]
 
 
@@ -157,4 +172,4 @@ def one_branch(left: Point, right: Point) -> bool:
     """Whether the tangents at two points account for the way from one to the other."""
     chord = right.z - left.z
     miss = chord - (right.alpha - left.alpha) * (left.tangent + right.tangent) / 2
-    return bool(np.linalg.norm(miss) <= 0.02 + 0.15 * np.linalg.norm(chord))
+    return bool(np.linalg.norm(miss) <= _BRANCH_MISS + _BRANCH_MISS_SHARE * np.linalg.norm(chord))

@@ -25,6 +25,13 @@ SOFT = 1e-5
 _REAL_PART = 0.05
 # A family's parameter on a level stretch, this far from its typical logarithm, is at an end.
 _FAR = 5.0
+# A sum over counts loses its digits beyond the first mean if its terms are as narrow as a
+# Poisson's there, and beyond the second whatever their width.
+_LARGE_COUNT, _HUGE_COUNT = 1e7, 1e10
+# Beyond this s, G is so nearly a step that a search which stalls has missed no maximum.
+_HARMLESS_STALL = 5
+# The profile's ends are judged by the 95% likelihood-ratio interval.
+_INTERVAL_DROP = chdtri(1, 0.05) / 2
 
 
 def at_infinity(objective: Objective, place: str) -> bool:
@@ -62,7 +69,8 @@ def extreme_rows(likelihood: Likelihood, z: np.ndarray) -> list[str]:
     with np.errstate(all="ignore"):
         extreme = np.abs(law.log_mu) > _EXTREME_LOG_MEAN
         if recipe.discrete:
-            extreme |= (law.mean > 1e7) & ((law.mean > 1e10) | (law.mean / law.sd > 1e7**0.5))
+            narrow = law.mean / law.sd > _LARGE_COUNT**0.5
+            extreme |= (law.mean > _LARGE_COUNT) & ((law.mean > _HUGE_COUNT) | narrow)
     if not extreme.any():
         return []
     return [
@@ -79,7 +87,7 @@ def profile_warnings(curve: ProfileCurve, peaks: list[Peak], mode_held: list[int
     what = "likelihood" if objective.priors.is_flat else "posterior density"
     unit = likelihood.weight_unit
     where = describe_alpha(objective, best.point.alpha, best.place)
-    cut = top - chdtri(1, 0.05) / 2 * design_effect(objective, best.point.z, mode_held)
+    cut = top - _INTERVAL_DROP * design_effect(objective, best.point.z, mode_held)
     ends = [curve.points[0], curve.points[-1]]
     is_open = [p.value >= cut and p.alpha != e for p, e in zip(ends, curve.ends, strict=True)]
     messages = []
@@ -127,7 +135,7 @@ def profile_warnings(curve: ProfileCurve, peaks: list[Peak], mode_held: list[int
             "report a lower local maximum. Look at profile().plot()."
         )
     for point in curve.stalled:
-        if abs(curve.s(point.alpha)) < 5 and point.value > top - IRRELEVANT:
+        if abs(curve.s(point.alpha)) < _HARMLESS_STALL and point.value > top - IRRELEVANT:
             messages.append(
                 f"The search could not follow the profile beyond alpha = {point.alpha:.3g}, so a "
                 "higher maximum may lie there. Simplify the model, or use priors."

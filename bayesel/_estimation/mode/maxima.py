@@ -5,10 +5,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesel._estimation.mode.curve import EXACT, Point, ProfileCurve
+from bayesel._estimation.mode.curve import EXACT, FINE, Point, ProfileCurve
+from bayesel._estimation.newton import NO_GAIN, magnitude
 
 # Differences in height below this are no feature of the profile.
 LEVEL = 2e-4
+# A profile whose heights all lie within this is flat.
+_FLAT = 5 * LEVEL
+# The scan's heights are uncertain by this share of their drop from the top. Points that are both
+# low and far out in s were found only roughly, and have the second share.
+_ERROR_SHARE, _ROUGH_ERROR_SHARE, _LOW, _FAR = 1e-3, 3e-2, 5, 4
+# A peak within this of the top may prove the highest, and is found exactly.
+_CONTENDER = 2
+# What may be left to gain at any other peak, and at an end of an interval.
+_TOLERANCE = 1e-5
+# Beyond this s, G is a step, and a fall in the profile is the optimiser's own doing.
+_STEP_LIKE = 8
+# The width in s at which a bracket is closed: for a reported value, and for a lesser peak.
+_NARROW, _ROUGHLY_NARROW = 1e-7, 1e-2
+# Within this of the cut-off, the next parabola gives the crossing with no further evaluation.
+_AT_CUT = 1e-3
+# Bisection alone closes any bracket within these many steps.
+_MOST_CLIMBS, _MOST_CROSSINGS = 50, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +42,18 @@ def _climb(
 ) -> Point:
     """Newton's method on the profile, kept between two values of alpha."""
     point = curve.at(point.alpha, tolerance) or point
-    for _ in range(50):
+    for _ in range(_MOST_CLIMBS):
         lower, upper = (point.alpha, upper) if point.slope > 0 else (lower, point.alpha)
         concave = point.curvature < 0
         if concave and point.slope**2 < -2 * tolerance * point.curvature:
             break
-        if curve.s(upper) - curve.s(lower) < (1e-7 if tolerance == EXACT else 1e-2):
+        if curve.s(upper) - curve.s(lower) < (_NARROW if tolerance == EXACT else _ROUGHLY_NARROW):
             break
         alpha = point.alpha - point.slope / point.curvature if concave else math.nan
         if not lower < alpha < upper:
             alpha = curve.alpha((curve.s(lower) + curve.s(upper)) / 2)
         trial = curve.at(alpha, tolerance)
-        if trial is not None and trial.value >= point.value - 1e-11 * (100 + abs(point.value)):
+        if trial is not None and trial.value >= point.value - NO_GAIN * magnitude(point.value):
             point = trial
         elif point.slope > 0:
             upper = alpha
@@ -57,7 +75,7 @@ def find_peaks(curve: ProfileCurve) -> list[Peak]:
     """The local maxima of the profile, the highest first."""
     points = list(curve.points)
     values = np.array([point.value for point in points])
-    if np.ptp(values) < 5 * LEVEL:
+    if np.ptp(values) < _FLAT:
         middle = min(points, key=lambda point: abs(point.alpha))
         return [Peak(curve.at(middle.alpha, EXACT) or middle, "flat")]
     peaks = []
@@ -65,24 +83,23 @@ def find_peaks(curve: ProfileCurve) -> list[Peak]:
     has_prior = priors.is_default[a] or a in priors.given
     for i, point in enumerate(points):
         drop = values.max() - point.value
-        # Low points far out were found only roughly.
-        margin = LEVEL + (3e-2 if drop > 5 and abs(curve.s(point.alpha)) > 4 else 1e-3) * drop
+        is_rough = drop > _LOW and abs(curve.s(point.alpha)) > _FAR
+        margin = LEVEL + (_ROUGH_ERROR_SHARE if is_rough else _ERROR_SHARE) * drop
         if not _stands_out(values, i, margin):
             continue
-        tolerance = EXACT if drop < 2 else 1e-5
+        tolerance = EXACT if drop < _CONTENDER else _TOLERANCE
         place = "interior"
         for name, side, end in (("lower", values[: i + 1], 0), ("upper", values[i:], -1)):
-            # Beyond s = 8, G is a step, and a fall in the profile is the optimiser's own doing.
-            beyond = curve.s(point.alpha) * (1 if end else -1) > 8 and not has_prior
-            level = side.min() > point.value - LEVEL - 1e-3 * drop
+            beyond = curve.s(point.alpha) * (1 if end else -1) > _STEP_LIKE and not has_prior
+            level = side.min() > point.value - LEVEL - _ERROR_SHARE * drop
             if math.isinf(curve.ends[end]) and (level or beyond):
                 place = name
         if place == "interior":
             around = points[max(i - 1, 0)].alpha, points[min(i + 1, len(points) - 1)].alpha
             point = _climb(curve, point, *around, tolerance)
             place = {curve.ends[0]: "lower", curve.ends[1]: "upper"}.get(point.alpha, place)
-        elif drop < 2:
-            point = curve.at(point.alpha, 1e-8) or point
+        elif drop < _CONTENDER:
+            point = curve.at(point.alpha, FINE) or point
         peaks.append(Peak(point, place))
     peaks.sort(key=lambda peak: -peak.point.value)
     places = [peak.place for peak in peaks]
@@ -92,23 +109,23 @@ def find_peaks(curve: ProfileCurve) -> list[Peak]:
 def _crossing(curve: ProfileCurve, inside: Point, outside: Point, cut: float) -> float:
     """Where the profile passes `cut` between two points: by parabolas, kept within a bracket."""
     point, near, far = inside, inside.alpha, outside.alpha
-    for _ in range(40):
+    for _ in range(_MOST_CROSSINGS):
         sign, excess = math.copysign(1, far - near), point.value - cut
         reach = point.slope**2 - 2 * point.curvature * excess
         fall = math.sqrt(reach) - sign * point.slope if reach >= 0 else 0.0
         alpha = point.alpha + sign * 2 * excess / fall if fall > 0 else math.nan
         bracketed = min(near, far) <= alpha <= max(near, far)
-        if bracketed and abs(excess) < 1e-3 and point is not inside:
+        if bracketed and abs(excess) < _AT_CUT and point is not inside:
             return alpha
         if not bracketed:
             alpha = curve.alpha((curve.s(near) + curve.s(far)) / 2)
-        trial = curve.at(alpha, 1e-5)
+        trial = curve.at(alpha, _TOLERANCE)
         if trial is None or trial.value < cut:
             far = alpha
         else:
             near = alpha
         point = trial or point
-        if abs(curve.s(near) - curve.s(far)) < 1e-7:
+        if abs(curve.s(near) - curve.s(far)) < _NARROW:
             break
     return (near + far) / 2
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesel._data.predictors import ALPHA
 from bayesel._distributions.dependence import Standardized
 from bayesel._errors import SpecificationError
-from bayesel._estimation.mode.curve import CLOSE, Point, ProfileCurve, one_branch
+from bayesel._estimation.mode.curve import CLOSE, PASSING, Point, ProfileCurve, one_branch
 from bayesel._estimation.newton import maximise
 from bayesel._estimation.objective import Objective
 
@@ -46,6 +46,11 @@ _SHRINK, _SHORTEST = 2.5, 0.1
 _MOST_POINTS, _MOST_MENDS = 80, 60
 # With a formula for alpha, other branches are sought at these s, from slopes of this size in z.
 _OTHER_MEANS, _OTHER_SLOPE = (0.0, -1.0, 1.0), 1.5
+# The first point keeps clear of a prior's end, where the density may vanish: by this much in s for
+# alpha, and in z for the rest. Every other point starts from it, so little may be left to gain.
+_START_ROOM, _START_MARGIN, _START_TOLERANCE = 0.1, 0.01, 1e-9
+# A point replaces another only if it is higher by more than their tolerances can explain.
+_CLEARLY_HIGHER = 10 * CLOSE
 
 
 def start_curve(objective: Objective) -> ProfileCurve:
@@ -54,9 +59,11 @@ def start_curve(objective: Objective) -> ProfileCurve:
     lower, upper = curve.ends
     alpha = 0.0
     if not lower <= 0 <= upper:
-        room = min(0.1 / curve.scale, (upper - lower) / 2)
+        room = min(_START_ROOM / curve.scale, (upper - lower) / 2)
         alpha = float(np.clip(0, lower + room, upper - room))
-    point = curve.solve(alpha, [objective.inside(objective.baseline.z, 0.01)], 1e-9)
+    point = curve.solve(
+        alpha, [objective.inside(objective.baseline.z, _START_MARGIN)], _START_TOLERANCE
+    )
     if point is None:
         raise SpecificationError(
             "The posterior density is zero or not finite at the two separate fits, where the "
@@ -153,7 +160,7 @@ def _mend_branches(curve: ProfileCurve) -> None:
         source, target = max(moves, key=lambda move: move[0].value)
         tried.add((source, target.alpha))
         found = curve.step_from(source, target.alpha, _tolerance(curve, curve.s(target.alpha)))
-        if found is not None and found.value > target.value + 10 * CLOSE:
+        if found is not None and found.value > target.value + _CLEARLY_HIGHER:
             curve.add(found)
 
 
@@ -166,7 +173,7 @@ def _try_other_slopes(curve: ProfileCurve) -> None:
         s = curve.s(point.alpha)
         for i, sign in product(slopes if abs(s) < _FAR else [], (1, -1)):
             found = _with_slope(curve, point, i, sign * _OTHER_SLOPE * math.cosh(s))
-            if found is not None and found.value > point.value + 10 * CLOSE:
+            if found is not None and found.value > point.value + _CLEARLY_HIGHER:
                 curve.add(found)
 
 
@@ -175,7 +182,9 @@ def _with_slope(curve: ProfileCurve, point: Point, i: int, slope: float) -> Poin
     objective, start = curve.objective, point.z.copy()
     start[i] = slope
     fixed, rough = [objective.alpha, i], _tolerance(curve, 0.0)
-    held = maximise(objective, objective.inside(start), fixed, objective.bounds, lambda value: 0.1)
+    held = maximise(
+        objective, objective.inside(start), fixed, objective.bounds, lambda value: PASSING
+    )
     return None if held is None else curve.solve(point.alpha, [held.z], rough)
 
 

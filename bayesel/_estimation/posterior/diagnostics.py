@@ -22,6 +22,10 @@ _DEPTH_FLAGS = ("maxdepth_reached", "reached_max_treedepth")
 _NO_MASS, _INTERVAL_DROP, _STEEP = 8.0, 1.92, 5.0
 # A mode matters if it has this share of the mass, and is missed with under a tenth of its draws.
 _REAL_MASS = 0.01
+# A dip in the log density of alpha parts two modes if it is this deep.
+_DIP = 1.0
+# R-hat and ESS split each chain in two, and each half needs a variance.
+_FEWEST_DRAWS = 4
 # Vehtari and others (2021), "Rank-normalization, folding, and localization".
 _MOST_R_HAT, _ESS_PER_CHAIN = 1.01, 100
 
@@ -69,7 +73,7 @@ def alpha_warnings(curve: ProfileCurve, peaks: list[Peak]) -> list[str]:
 
 def missed_modes(objective: Objective, marginal: Marginal, alphas: np.ndarray) -> list[str]:
     messages = []
-    for lower, upper in marginal.basins(1.0):
+    for lower, upper in marginal.basins(_DIP):
         share, visited = marginal.share(lower, upper), np.mean((alphas > lower) & (alphas <= upper))
         if share > _REAL_MASS and visited < share / 10:
             inside = [lower < point.alpha <= upper for point in marginal.points]
@@ -100,7 +104,7 @@ def convergence_warnings(idata: xr.DataTree, names: list[str]) -> list[str]:
             "have covered the posterior. Pass a higher max_treedepth, or use tighter priors."
         )
     chains = posterior.sizes["chain"]
-    if posterior.sizes["draw"] < 4:
+    if posterior.sizes["draw"] < _FEWEST_DRAWS:
         return [*messages, "There are too few draws to judge convergence by R-hat and ESS."]
 
     def worst(result: xr.Dataset, pick: Callable[[np.ndarray], float]) -> float:

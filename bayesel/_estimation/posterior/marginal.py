@@ -13,11 +13,20 @@ from scipy.interpolate import PchipInterpolator
 
 from bayesel._estimation.mode.curve import Point, ProfileCurve
 from bayesel._estimation.mode.maxima import Peak
+from bayesel._estimation.mode.scan import IRRELEVANT
 
 # Peaks this far below the top hold no mass, however wide they are.
 _DEPTH = 25.0
 # No direction is taken to be softer than this: about a third of a default prior's precision.
 SOFTEST = 0.05
+# Points are added at these multiples of a peak's width, out to where a normal has no mass left.
+_DISTANCES = (0.5, 1, 1.5, 2, 2.7, 3.5, 4.5, 6)
+# What may be left to gain at each, which is the relative error of its density.
+_TOLERANCE = 1e-3
+# The cells of the fine grid between two points.
+_CELLS = 20
+# Lower log densities hold no mass either, and would only distort the interpolation.
+_LOG_FLOOR = -200
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +58,10 @@ def _surround(curve: ProfileCurve, point: Point) -> None:
     sharpness = math.sqrt(max(-point.curvature, 0) + point.slope**2)
     widest = math.hypot(1 / curve.scale, point.alpha) / 3
     width = min(1 / sharpness, widest) if sharpness else widest
-    for distance in (0.5, 1, 1.5, 2, 2.7, 3.5, 4.5, 6):
+    for distance in _DISTANCES:
         for alpha in (point.alpha - distance * width, point.alpha + distance * width):
             if curve.ends[0] < alpha < curve.ends[1]:
-                curve.at(alpha, 1e-3)
+                curve.at(alpha, _TOLERANCE)
 
 
 def approximate_marginal(curve: ProfileCurve, peaks: list[Peak]) -> Marginal:
@@ -61,7 +70,7 @@ def approximate_marginal(curve: ProfileCurve, peaks: list[Peak]) -> Marginal:
         if peak.point.value > top - _DEPTH:
             _surround(curve, peak.point)
     # Under flat priors a distant plateau has unbounded mass, which says nothing of the mode.
-    kept = np.flatnonzero([point.value > top - 15 for point in curve.points])
+    kept = np.flatnonzero([point.value > top - IRRELEVANT for point in curve.points])
     flat = curve.objective.priors.is_flat
     points = curve.points[max(kept[0] - 1, 0) : kept[-1] + 2] if flat else curve.points
     is_log = curve.objective.is_log
@@ -75,7 +84,9 @@ def approximate_marginal(curve: ProfileCurve, peaks: list[Peak]) -> Marginal:
     )
     log_density -= log_density.max()
     known = np.array([point.alpha for point in points])
-    edges = np.interp(np.arange(20 * len(known) - 19) / 20, np.arange(len(known)), known)
+    places = np.arange(_CELLS * (len(known) - 1) + 1) / _CELLS
+    edges = np.interp(places, np.arange(len(known)), known)
     alphas = (edges[1:] + edges[:-1]) / 2
-    mass = np.exp(PchipInterpolator(known, np.maximum(log_density, -200))(alphas)) * np.diff(edges)
+    heights = PchipInterpolator(known, np.maximum(log_density, _LOG_FLOOR))(alphas)
+    mass = np.exp(heights) * np.diff(edges)
     return Marginal(points, log_density, alphas, mass / mass.sum())

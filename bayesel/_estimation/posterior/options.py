@@ -13,6 +13,9 @@ from bayesel._errors import SpecificationError
 from bayesel._likelihood.parameters import Parameters
 from bayesel._math.random import generator
 
+# Keyword arguments of `pm.sample`, each of its own type.
+type SamplerOptions = dict[str, Any]
+
 # The second is for another try, after divergences.
 TARGET_ACCEPT, CAREFUL_ACCEPT = 0.9, 0.99
 # The arguments of `pm.sample` that need no PyMC graph.
@@ -28,7 +31,7 @@ _COUNTS = {"draws": 1, "chains": 1, "cores": 1, "blas_cores": 1, "tune": 0}
 class Request:
     """What `sample` was asked for. `sampler` has the arguments that are for the sampler itself."""
 
-    sampler: dict[str, Any]
+    sampler: SamplerOptions
     log_likelihood: bool
     log_prior: bool
     var_names: list[str] | None
@@ -61,7 +64,7 @@ def _checked_names(names: str | Iterable[str] | None, parameters: Parameters) ->
     return names
 
 
-def _nuts_settings(options: dict[str, Any]) -> dict[str, Any]:
+def _nuts_settings(options: SamplerOptions) -> dict[str, object]:
     """Take them out of `options`, where PyMC has three places for them."""
     nuts = {**options.pop("nuts_sampler_kwargs", {}), **options.pop("nuts", {})}
     nuts |= {k: options.pop(k) for k in ("target_accept", "max_treedepth") if k in options}
@@ -73,7 +76,7 @@ def _nuts_settings(options: dict[str, Any]) -> dict[str, Any]:
     return nuts
 
 
-def read_request(given: Mapping[str, Any], parameters: Parameters) -> Request:
+def read_request(given: SamplerOptions, parameters: Parameters) -> Request:
     options = {name: value for name, value in given.items() if value is not None}
     if "model" in options or not options.pop("return_inferencedata", True):
         raise SpecificationError(

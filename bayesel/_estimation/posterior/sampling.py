@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -16,13 +16,14 @@ from threadpoolctl import threadpool_limits
 
 from bayesel._data.predictors import ALPHA
 from bayesel._errors import SpecificationError, warn
+from bayesel._estimation.mode.curve import FINE
 from bayesel._estimation.mode.diagnostics import exclusion_warning
 from bayesel._estimation.mode.search import point_at, survey
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.posterior import diagnostics
 from bayesel._estimation.posterior.density import Density
 from bayesel._estimation.posterior.marginal import approximate_marginal
-from bayesel._estimation.posterior.options import CAREFUL_ACCEPT, Request
+from bayesel._estimation.posterior.options import CAREFUL_ACCEPT, Request, SamplerOptions
 from bayesel._estimation.posterior.whitening import whiten_along, whiten_at
 from bayesel._likelihood.parameters import Parameters
 from bayesel._progress import status
@@ -32,14 +33,18 @@ if TYPE_CHECKING:
 
 # The warm-up draws that whitened coordinates need.
 _TUNE = 500
+# At a start, a standard normal's log density is at most 2 below its top for each coordinate. One
+# that is lower than twice that, less a margin, is in a tail that the whitening missed, and is
+# moved halfway to the centre.
+_START_DEPTH, _START_DEPTH_EACH, _MOST_HALVINGS = 20, 4, 20
 
 
 def _start(density: Density, rng: np.random.Generator) -> np.ndarray:
     """Up to two standard deviations from the centre each way, where the density is not tiny."""
     u = rng.uniform(-2, 2, density.size)
     centre = density(0 * u)[0]
-    for _ in range(20):
-        if density(u)[0] > centre - 20 - 4 * density.size:
+    for _ in range(_MOST_HALVINGS):
+        if density(u)[0] > centre - _START_DEPTH - _START_DEPTH_EACH * density.size:
             break
         u /= 2
     return u
@@ -57,7 +62,7 @@ def as_dataset(parameters: Parameters, variables: dict[str, np.ndarray]) -> xr.D
 
 
 @contextmanager
-def _whole_or_nothing(options: dict[str, Any]) -> Iterator[None]:
+def _whole_or_nothing(options: SamplerOptions) -> Iterator[None]:
     """PyMC catches Ctrl-C, and returns what it has or fails for lack of it. Raise it again."""
     seen, callback = [], options.get("callback")
 
@@ -85,7 +90,7 @@ def _whole_or_nothing(options: dict[str, Any]) -> Iterator[None]:
             raise KeyboardInterrupt from None
 
 
-def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
+def _with_nutpie(density: Density, options: SamplerOptions) -> xr.DataTree:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -139,7 +144,7 @@ def _with_nutpie(density: Density, options: dict[str, Any]) -> xr.DataTree:
 
 
 def _with_pymc(
-    density: Density, model: pm.Model, alpha: float | None, options: dict[str, Any]
+    density: Density, model: pm.Model, alpha: float | None, options: SamplerOptions
 ) -> xr.DataTree:
     """`pm.sample` on the public model, from starts around the mode."""
     import pymc as pm
@@ -157,7 +162,7 @@ def _with_pymc(
     if {"init", "callback", "trace"} & set(options) or isinstance(options.get("initvals"), list):
         sampler = options.get("nuts_sampler") or "pymc"
     # PyMC's jitter of +-1 would throw a chain far from the mode, in the data's units.
-    defaults: dict[str, Any] = {"nuts_sampler": sampler, "initvals": starts}
+    defaults: SamplerOptions = {"nuts_sampler": sampler, "initvals": starts}
     if sampler == "nutpie":
         defaults["initvals"] = starts[0]
         options["compile_kwargs"] = {"jitter_rvs": set(), **options.get("compile_kwargs", {})}
@@ -222,7 +227,7 @@ def sample(
             density = Density(objective, whiten_along(objective, marginal, peaks[0].point))
             messages = exclusion_warning(objective) + diagnostics.alpha_warnings(curve, peaks)
         else:
-            point = point_at(curve, alpha, 1e-8)
+            point = point_at(curve, alpha, FINE)
             diagnostics.refuse_improper(objective, point, "fixed")
             density, messages = Density(objective, whiten_at(objective, point)), []
         density(np.zeros(density.size))

@@ -23,9 +23,21 @@ from bayesel._estimation.posterior.marginal import SOFTEST, Marginal
 from bayesel._likelihood.blocks import CUT
 from bayesel._math.jit import compiled
 
+# The number of functions that `_shapes` gives.
 _SHAPES = 5
 # A chain does not cross a dip in the log density that is this deep.
 _IMPASSABLE = 6.0
+# The map is fitted at these values of v, which cover 99.7% of the mass, and among which -1, 0 and
+# 1 have these positions.
+_FITTED_AT, (_BELOW, _MEDIAN, _ABOVE) = np.linspace(-3, 3, 25), (8, 12, 16)
+# alpha's bend is inverted on a grid that reaches this many widths further, where it has levelled.
+_GRID_REACH, _GRID_POINTS = 12, 2000
+# alpha must increase in v. Its slope at 0 is at least this share of its spread, and its skew
+# changes that slope by at most the second share.
+_LEAST_SLOPE, _MOST_SKEW = 0.1, 0.8
+# Penalties on the curved shapes. The path must follow the profile closely. The spread around it is
+# known only at the nearest points, and is smoothed more.
+_PATH_PENALTY, _SPREAD_PENALTY = 0.02, 0.1
 
 
 class Whitening(NamedTuple):
@@ -182,34 +194,37 @@ def whiten_along(objective: Objective, marginal: Marginal, mode: Point) -> White
     inside = (marginal.alphas > lower) & (marginal.alphas <= upper)
     alphas, mass = marginal.alphas[inside], marginal.mass[inside]
     scores = ndtri(np.clip((np.cumsum(mass) - mass / 2) / mass.sum(), 1e-12, 1 - 1e-12))
-    v = np.linspace(-3, 3, 25)
+    v = _FITTED_AT
     weights, quantiles = np.exp(-v * v / 4), np.interp(v, scores, alphas)
 
     known = np.array([point.alpha for point in marginal.points])
-    middle = marginal.points[np.abs(known - quantiles[12]).argmin()]
+    middle = marginal.points[np.abs(known - quantiles[_MEDIAN]).argmin()]
     spreads = np.linalg.norm(_free_basis(objective) @ _root(objective, middle), axis=1)
-    spreads[a] = (quantiles[16] - quantiles[8]) / 2
+    spreads[a] = (quantiles[_ABOVE] - quantiles[_BELOW]) / 2
     bounds = _bounds(objective, spreads)
 
     # alpha's own row takes the first three shapes, and stays increasing.
-    grid = np.linspace(quantiles[0] - 12 * spreads[a], quantiles[-1] + 12 * spreads[a], 2000)
+    reach = _GRID_REACH * spreads[a]
+    grid = np.linspace(quantiles[0] - reach, quantiles[-1] + reach, _GRID_POINTS)
     bent = np.array([_bend(w, *bounds[:, a])[0] for w in grid])
     shapes = np.array([_shapes(x)[0] for x in v])
     target = np.interp(quantiles, bent, grid)
     own = np.linalg.lstsq(shapes[:, :3] * weights[:, None], target * weights, rcond=None)[0]
-    own[1] = max(own[1], 0.1 * spreads[a])
-    own[2] = np.clip(own[2], -0.8 * own[1], 0.8 * own[1])
+    own[1] = max(own[1], _LEAST_SLOPE * spreads[a])
+    own[2] = np.clip(own[2], -_MOST_SKEW * own[1], _MOST_SKEW * own[1])
 
     reached = np.interp(shapes[:, :3] @ own, grid, bent)
     nearest = [marginal.points[i] for i in np.abs(known - reached[:, None]).argmin(axis=1)]
     z = np.array([p.z + (x - p.alpha) * p.tangent for p, x in zip(nearest, reached, strict=True)])
-    path = _smoothed(shapes, z, weights, 0.02)
+    path = _smoothed(shapes, z, weights, _PATH_PENALTY)
     path[a] = [*own, 0, 0]
 
     # Each root is a triangle with a unit diagonal, whose determinant is 1, times the widths.
     roots = np.array([_root(objective, point) for point in nearest])
     widths = np.diagonal(roots, axis1=1, axis2=2)
-    shears = _smoothed(shapes, (roots / widths[:, None]).reshape(len(v), -1), weights, 0.1)
+    shears = _smoothed(
+        shapes, (roots / widths[:, None]).reshape(len(v), -1), weights, _SPREAD_PENALTY
+    )
     across = np.tensordot(_free_basis(objective), shears.reshape(*roots.shape[1:], _SHAPES), 1)
-    widening = _smoothed(shapes, np.log(widths), weights, 0.1)
+    widening = _smoothed(shapes, np.log(widths), weights, _SPREAD_PENALTY)
     return Whitening(_basis(objective) @ path, across, widening, bounds, own)

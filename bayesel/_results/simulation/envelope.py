@@ -17,7 +17,11 @@ type LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _FLOOR = -1e200
 # Steps are raised by this, for a peak that is not quite log-concave.
 _MARGIN = 0.1
+# A round tries a few points for each density, and then splits its most wasteful cells in four.
+# Within this many rounds a cell is narrower than floating point resolves.
 _ROUNDS, _SPLITS, _TRIES = 60, 6, 4
+# Points are tried only once the steps waste under this share of their mass, so that many are kept.
+_MOST_WASTE = 0.6
 _CUTS = np.array([0.25, 0.5, 0.75])
 
 
@@ -74,7 +78,9 @@ def draw(
         mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
         wasted = -np.expm1(lower - upper)
         alive = heights.max(axis=1) > _FLOOR
-        ready = np.flatnonzero(alive & ((mass * wasted).sum(axis=1) < 0.6 * mass.sum(axis=1)))
+        ready = np.flatnonzero(
+            alive & ((mass * wasted).sum(axis=1) < _MOST_WASTE * mass.sum(axis=1))
+        )
 
         total = np.cumsum(mass[ready], axis=1)
         shares, places, tests = rng.random((3, len(ready), _TRIES))

@@ -23,6 +23,8 @@ from bayesel._results.groups import observed_data, units
 from bayesel._results.ownership import stamp
 from bayesel._results.simulation.sampler import draw_given, family_dtype
 
+# Undefined draws that are left after this many replacements make up most of the prior.
+_MOST_REDRAWS = 30
 _CAUSE = (
     "the response overflows, or lacks a moment that the dependence needs (as student_t does with "
     "nu <= 2)"
@@ -85,7 +87,7 @@ def prior_predictive(objective: Objective, draws: int, random_seed: Seed) -> xr.
             f"At {undefined.sum()} of {count} draws from the priors, {_CAUSE}. They are replaced "
             "by new draws. Choose narrower priors."
         )
-    for _ in range(30):
+    for _ in range(_MOST_REDRAWS):
         again = np.flatnonzero(undefined)
         if not again.size:
             break

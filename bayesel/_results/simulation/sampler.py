@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,12 @@ from bayesel._results.simulation import envelope
 
 # Draws from f are tried in batches of these sizes, unless the side is rarer than this.
 _BATCHES, _RARE = (1, 1, 1, 2, 2, 4, 4, 8, 16, 32, 64), 0.01
+# The batch after which the rare rows are picked out: by then each has had 15 tries.
+_PATIENT_TURN = 6
+# The rows whose grids are held in memory at once.
 _ROWS_ON_GRIDS = 2048
+# A tail whose log mass is this far below the side's, a share of 1e-13, is never drawn.
+_NEGLIGIBLE = 30
 # Even near 0, and reaching 300.
 _REACH = np.sinh(np.linspace(-6.4, 6.4, 41))
 # Counts are exact in floating point below the first; exp() is finite and not 0 within the second.
@@ -47,7 +51,7 @@ def _last_count(
 
     Densities that are sums or integrals are slow, and lose their digits, far beyond it.
     """
-    last, enough = np.fmin(np.ceil(start), largest), _log_chance(rows, selected) - 30
+    last, enough = np.fmin(np.ceil(start), largest), _log_chance(rows, selected) - _NEGLIGIBLE
     growing = np.flatnonzero(last < largest)
     while growing.size:
         tail = rows.take(growing).term("log_f", last[growing]) + np.log(last[growing])
@@ -56,7 +60,9 @@ def _last_count(
     return last
 
 
-def _grid(rows: RowLikelihood, selected: bool) -> tuple[np.ndarray, Callable[..., tuple[Any, Any]]]:
+def _grid(
+    rows: RowLikelihood, selected: bool
+) -> tuple[np.ndarray, Callable[..., tuple[np.ndarray, np.ndarray | float]]]:
     """Nodes that span the support in a coordinate t, and the map from t to y and log(dy/dt)."""
     law, count = rows.law, rows.shape[0]
     centre, spread, largest = (
@@ -127,7 +133,7 @@ def draw_given(rows: RowLikelihood, selected: bool, rng: np.random.Generator) ->
             result[pending[done]] = y[done, accepted[done].argmax(axis=1)]
             pending = pending[~done]
             # The chance of the side is a sum or an integral, so it is found only for the stubborn.
-            if turn == 6 and pending.size:
+            if turn == _PATIENT_TURN and pending.size:
                 rare = _log_chance(rows.take(pending), selected) < np.log(_RARE)
                 slow, pending = [pending[rare]], pending[~rare]
         pending = np.concatenate([pending, *slow])

@@ -30,6 +30,8 @@ from bayesel._results.simulation.sampler import draw_response, family_dtype
 
 type Inverse = Callable[[np.ndarray], np.ndarray]
 
+# A count near 1e15 is no true draw: the families cap the mean there, for NumPy's sake.
+_CAPPED_COUNT = 9e14
 _INVERSES: dict[str, Inverse] = {
     "log": np.exp,
     "log1p": np.expm1,
@@ -182,7 +184,7 @@ def simulate(
         chance = np.exp(at.term("log_G", y))
         y = recipe.family._decode(y, rng)
         recorded = y if inverse is None else inverse(y)
-        bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > 9e14))
+        bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > _CAPPED_COUNT))
     if bad.any():
         raise SpecificationError(
             f"At these params the outcome, or its chance of selection, overflows or is undefined "
