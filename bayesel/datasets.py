@@ -139,6 +139,10 @@ def load(name: str) -> pd.DataFrame:
     DataError
         If the file cannot be had, or is not the expected one. The message says which file to
         put where.
+
+    Examples
+    --------
+    >>> data = bayesel.datasets.load("doctor_visits")
     """
     if not isinstance(name, str) or name not in _SOURCES:
         raise SpecificationError(f"Unknown data set {name!r}. Choose from {', '.join(_SOURCES)}.")

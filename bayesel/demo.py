@@ -1,17 +1,22 @@
 """Fit a selection model, and set its estimates beside those of a GLM that ignores selection."""
 
+from __future__ import annotations
+
 import argparse
 import sys
 import textwrap
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 import bayesel
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SEED = 1
 
@@ -91,7 +96,7 @@ def _table(naive: bayesel.ModeFit, mle: bayesel.ModeFit, posterior: pd.DataFrame
     return pd.DataFrame(columns, index=mle.params.index).fillna("")
 
 
-def _save_figure(name: str, mle: bayesel.ModeFit, idata: Any) -> Path:
+def _save_figure(name: str, mle: bayesel.ModeFit, idata: xr.DataTree) -> Path:
     # A bare Figure needs no display.
     from matplotlib.figure import Figure
 
@@ -157,7 +162,7 @@ def _run(name: str) -> None:
     print(f"Saved {_save_figure(name, mle, idata)}: the profile and the posterior of alpha.")
 
 
-def _show_warning(message: Warning | str, *details: Any) -> None:
+def _show_warning(message: Warning | str, *details: object) -> None:
     print(textwrap.fill(f"Warning: {message}", 88), end="\n\n", file=sys.stderr)
 
 

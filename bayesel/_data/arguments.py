@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,7 +44,7 @@ def _normalise(name: str, value: PerRow, index: pd.Index) -> Argument:
     return as_numbers(as_series(name, value, index), name)
 
 
-def as_series(name: str, value: Any, index: pd.Index) -> pd.Series:
+def as_series(name: str, value: object, index: pd.Index) -> pd.Series:
     if isinstance(value, pd.Series) and not value.index.equals(index):
         raise DataError(
             f"The index of the Series for {name} differs from the data's. Pass "

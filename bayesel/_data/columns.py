@@ -6,14 +6,17 @@ A clean column is float64, bool (nullable where values are missing), categorical
 import numbers
 import re
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
 from bayesel._data.wording import count, in_formula, listing, name_rows, plain, show
 from bayesel._errors import DataError
+
+type Column = np.ndarray | ExtensionArray
+type Dtype = np.dtype | ExtensionDtype
 
 # Beyond this many levels, labels that start with digits are taken for misread numbers or dates.
 MAX_NUMBER_LIKE_LEVELS = 20
@@ -38,7 +41,7 @@ def _floats(column: pd.Series) -> np.ndarray:
     return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
-def distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[object]]:
     """Codes and the values they stand for, with text stripped. Missing or blank has code -1."""
     if isinstance(column.dtype, pd.ArrowDtype):
         if str(column.dtype).startswith("dictionary"):
@@ -54,7 +57,7 @@ def distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[Any]]:
         raise DataError(
             f"Column {name!r} holds lists or other containers. Give it one value in each row."
         ) from error
-    position: dict[Any, int] = {}
+    position: dict[object, int] = {}
     recode = []
     for value in found.tolist():
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
@@ -67,7 +70,7 @@ def is_absent(column: pd.Series, name: str) -> np.ndarray:
     return np.isnan(_floats(column)) if _is_real(column) else distinct(column, name)[0] < 0
 
 
-def _number(value: Any) -> float:
+def _number(value: object) -> float:
     if isinstance(value, str):
         return float(value) if _NUMBER.fullmatch(value) else np.nan
     return float(value) if isinstance(value, numbers.Real | Decimal) else np.nan
@@ -120,9 +123,9 @@ def as_binary(column: pd.Series, name: str, role: str, meaning: str) -> np.ndarr
     )
 
 
-def _in_order(values: list[Any]) -> list[Any]:
+def _in_order(values: list[object]) -> list[object]:
     try:
-        return sorted(values)
+        return sorted(values)  # type: ignore[type-var]
     except TypeError:
         return sorted(values, key=lambda value: (type(value).__name__, str(value)))
 
@@ -132,7 +135,7 @@ def as_levels(column: pd.Series, name: str) -> pd.Categorical:
     return _categorical(column, *distinct(column, name))
 
 
-def _categorical(column: pd.Series, codes: np.ndarray, values: list[Any]) -> pd.Categorical:
+def _categorical(column: pd.Series, codes: np.ndarray, values: list[object]) -> pd.Categorical:
     declared = is_factor(column) or str(column.dtype).startswith("dictionary")
     levels = pd.Index(values, dtype=object, tupleize_cols=False)
     result = pd.Categorical.from_codes(codes, levels, is_factor(column) and column.cat.ordered)
@@ -141,12 +144,12 @@ def _categorical(column: pd.Series, codes: np.ndarray, values: list[Any]) -> pd.
     return result.reorder_categories(pd.Index(_in_order(values), dtype=object, tupleize_cols=False))
 
 
-def _as_flags(values: np.ndarray) -> Any:
+def _as_flags(values: np.ndarray) -> Column:
     absent = np.isnan(values)
     return pd.arrays.BooleanArray(values == 1, absent) if absent.any() else values == 1
 
 
-def clean(column: pd.Series, name: str, as_labels: bool, notes: list[str]) -> Any:
+def clean(column: pd.Series, name: str, as_labels: bool, notes: list[str]) -> Column:
     """The values of a clean column. `as_labels` says that the formula asks for levels."""
     if column.dtype.kind == "b":
         return _as_flags(_floats(column))
@@ -156,7 +159,7 @@ def clean(column: pd.Series, name: str, as_labels: bool, notes: list[str]) -> An
         return column.array.copy()
     codes, values = distinct(column, name)
     if values and all(isinstance(value, bool) for value in values) and not is_factor(column):
-        return _as_flags(_spread(values, codes))
+        return _as_flags(_spread([_number(value) for value in values], codes))
     if not as_labels and _holds_numbers(column, name, codes, values):
         cure = f" If the values are labels, write C({in_formula(name)})."
         result = as_numbers(column, name, cure)
@@ -178,7 +181,7 @@ def clean(column: pd.Series, name: str, as_labels: bool, notes: list[str]) -> An
     return _categorical(column, codes, values)
 
 
-def _holds_numbers(column: pd.Series, name: str, codes: np.ndarray, values: list[Any]) -> bool:
+def _holds_numbers(column: pd.Series, name: str, codes: np.ndarray, values: list[object]) -> bool:
     if not values:
         return True
     rows = np.bincount(codes[codes >= 0], minlength=len(values))
@@ -200,7 +203,9 @@ def _holds_numbers(column: pd.Series, name: str, codes: np.ndarray, values: list
     return False
 
 
-def match_levels(column: pd.Series, name: str, levels: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+def match_levels(
+    column: pd.Series, name: str, levels: list[object]
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position among `levels` (-1 if none), and which rows hold an unseen value."""
     codes, values = distinct(column, name)
     position = {level: i for i, level in enumerate(levels)}
@@ -210,14 +215,16 @@ def match_levels(column: pd.Series, name: str, levels: list[Any]) -> tuple[np.nd
     return found, (found < 0) & (codes >= 0)
 
 
-def unseen_level(column: pd.Series, name: str, unseen: np.ndarray, levels: list[Any]) -> DataError:
+def unseen_level(
+    column: pd.Series, name: str, unseen: np.ndarray, levels: list[object]
+) -> DataError:
     return DataError(
         f"Unseen level of {name!r} in {name_rows(column.index, unseen, column)}. The model knows "
         f"only {listing(levels)}. Recode those rows, or leave them out."
     )
 
 
-def conform(column: pd.Series, name: str, dtype: Any) -> Any:
+def conform(column: pd.Series, name: str, dtype: Dtype) -> Column:
     """The values of a column of new data, read as the fitted column of this dtype was."""
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories.tolist()
@@ -237,7 +244,7 @@ def conform(column: pd.Series, name: str, dtype: Any) -> Any:
     return column.array
 
 
-def refuse_infinite(values: Any, name: str, index: pd.Index) -> None:
+def refuse_infinite(values: Column, name: str, index: pd.Index) -> None:
     if values.dtype == np.float64 and (bad := np.isinf(values)).any():
         raise DataError(
             f"Infinite values in {name!r}: {name_rows(index, bad, values)}. Correct them, or "

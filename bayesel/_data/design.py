@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesel._data import arguments
 from bayesel._data.arguments import OF_EQUATION, Argument, PerRow
-from bayesel._data.columns import conform
+from bayesel._data.columns import Dtype, conform
 from bayesel._data.formulas.equation import Equation
 from bayesel._data.predictors import OUTCOME, SELECTION, Covariates
 from bayesel._data.reading import Reading
@@ -24,11 +24,11 @@ class Design:
     formulas: Mapping[str, str]
     equations: Mapping[str, Equation]
     arguments: Mapping[str, Argument]
-    dtypes: Mapping[str, Any]
+    dtypes: Mapping[str, Dtype]
     # Each raw column of the right sides: None if it is numeric, otherwise its levels.
     covariates: dict[str, tuple[Any, ...] | None]
     # The caller's functions that the formulas use.
-    functions: Mapping[str, Any]
+    functions: Mapping[str, object]
 
     @property
     def auxiliary(self) -> dict[str, str]:

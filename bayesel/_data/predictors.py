@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesel._data.terms import INTERCEPT, Columns, Constant, RowChange, Term
 from bayesel._math.types import Operand
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 OUTCOME, SELECTION, ALPHA = "outcome", "selection", "alpha"
 
@@ -43,7 +47,7 @@ class Predictor:
         parts = [term.matrix(rows) for term in self.terms]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def apply(self, coefficients: Operand) -> Operand:
+    def apply(self, coefficients: np.ndarray | TensorVariable) -> Operand:
         """From an array or a tensor of shape (..., size) to the rows' values."""
         total, start = self.offset, 0
         for term in self.terms:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from bayesel._data.arguments import OF_EQUATION, PerRow
 from bayesel._data.checks import specification
 from bayesel._data.checks.collinearity import refuse_collinear
 from bayesel._data.checks.missing import any_gap, find_gaps, rows_to_keep
-from bayesel._data.columns import as_levels, clean
+from bayesel._data.columns import Column, as_levels, clean
 from bayesel._data.design import Design
 from bayesel._data.formulas.equation import Equation, RightSide, fit_equation
 from bayesel._data.formulas.expressions import Expression, bind
@@ -162,7 +161,7 @@ def _read(
     return Reading.of(table, columns, given)
 
 
-def _used_by(part: str, side: RightSide, reading: Reading) -> dict[str, Any]:
+def _used_by(part: str, side: RightSide, reading: Reading) -> dict[str, Column]:
     """The columns and the arguments of a predictor, by their names in messages."""
     names = [name for name in OF_EQUATION.get(part, ()) if name in reading.values]
     own = {reading.described(name): reading.values[name] for name in names}
@@ -267,7 +266,7 @@ def _fit_where(
 
 def _left_columns(
     left: Expression, table: pd.DataFrame, kept: np.ndarray, read: np.ndarray, value: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, Column]:
     """The columns of a left side on the kept rows, missing where they are not `read`."""
     if left.code is None:
         return {left.label: value}
@@ -284,8 +283,8 @@ def _left_columns(
 
 def _covariate_levels(
     frame: pd.DataFrame, *equations: Equation
-) -> dict[str, tuple[Any, ...] | None]:
-    result: dict[str, tuple[Any, ...] | None] = {}
+) -> dict[str, tuple[object, ...] | None]:
+    result: dict[str, tuple[object, ...] | None] = {}
     for name in frame.columns:
         learnt = [
             levels

@@ -11,11 +11,9 @@ import pandas as pd
 from bayesel._data import arguments
 from bayesel._data.arguments import Argument
 from bayesel._data.checks.missing import refuse_gaps
-from bayesel._data.columns import refuse_infinite
+from bayesel._data.columns import Column, refuse_infinite
 from bayesel._data.formulas.equation import Equation
 from bayesel._data.predictors import OUTCOME, SELECTION, Covariates
-
-type Column = np.ndarray | pd.Categorical
 
 
 @dataclass(frozen=True, eq=False)

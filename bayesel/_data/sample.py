@@ -18,6 +18,9 @@ from bayesel._data.supports import SUPPORTS
 from bayesel._data.table import get_column
 from bayesel._errors import SpecificationError
 
+# An offset of which other columns leave under this share of the spread is a combination of them.
+_REPRODUCED = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -163,7 +166,7 @@ def has_exclusion(sample: Sample) -> bool:
     known = np.column_stack([np.ones(rows.sum()), covariates.X[rows], *extra])
     known /= np.maximum(np.abs(known).max(axis=0), np.finfo(float).tiny)
     residual = own[rows] - known @ np.linalg.lstsq(known, own[rows])[0]
-    return bool(residual.std() > 1e-7 * own.std())
+    return bool(residual.std() > _REPRODUCED * own.std())
 
 
 def refuse_unidentified(sample: Sample, support: str, family_name: str) -> None:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class ArrowLike(Protocol):
 type Table = pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray | ArrowLike
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: Table) -> pd.DataFrame:
     """A DataFrame that shares the user's memory where it can, and is never written to."""
     if isinstance(data, pd.DataFrame):
         table = data.copy(deep=False)
@@ -33,7 +33,7 @@ def as_table(data: Any) -> pd.DataFrame:
         try:
             table = data.to_pandas()
         except ImportError:  # polars converts through pyarrow, which is optional
-            table = pd.DataFrame(data.to_dict(as_series=False))
+            table = pd.DataFrame(data.to_dict(as_series=False))  # type: ignore[union-attr]
     else:
         raise DataError(
             "The data must be a table: a pandas or polars DataFrame, an Arrow table or a dict of "
@@ -44,7 +44,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return table
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+def _from_mapping(data: Mapping[str, ArrayLike]) -> pd.DataFrame:
     indexes = [value.index for value in data.values() if isinstance(value, pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes[1:]):
         raise DataError(

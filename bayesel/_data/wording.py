@@ -1,15 +1,15 @@
 """Rows, values and names as they appear in messages."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_SHOWN = 5
+# A message shows this many bad rows, and this many characters of a value.
+_SHOWN, _LONGEST = 5, 100
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """The Python value of a label. A whole float is an int, so that 2.0 and 2 are one level."""
     if isinstance(value, tuple):
         return tuple(plain(part) for part in value)
@@ -20,13 +20,13 @@ def plain(value: Any) -> Any:
     return value
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     value = plain(value)
     text = str(value) if isinstance(value, pd.Timestamp) else repr(value)
-    return text if len(text) <= 100 else text[:97] + "..."
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
 
 
-def listing(values: Iterable[Any], limit: int = 10) -> str:
+def listing(values: Iterable[object], limit: int = 10) -> str:
     items = list(values)
     more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
     return ", ".join(map(show, items[:limit])) + more
@@ -36,7 +36,9 @@ def count(number: int, noun: str = "row") -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def name_rows(index: pd.Index, bad: np.ndarray, values: Any = None) -> str:
+def name_rows(
+    index: pd.Index, bad: np.ndarray, values: np.ndarray | pd.Series | None = None
+) -> str:
     """Such as "2 rows (index 4: -1, 17: -3)": the first bad rows by label, with their values."""
     where = np.flatnonzero(bad)
     first = where[:_SHOWN]

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayesel import ops
 from bayesel._distributions.law import Law
 from bayesel._errors import SpecificationError
-from bayesel._math.types import Operand, Value
+from bayesel._math.types import Value
 
 
 class Dependence:
@@ -24,6 +24,15 @@ class Dependence:
     name : str
     monotone : bool
         Set it if h is monotone in y: sums and integrals can then stop sooner.
+
+    Examples
+    --------
+    >>> class Logarithmic(bayesel.Dependence):
+    ...     monotone = True
+    ...
+    ...     def t(self, y, row):
+    ...         return ops.log1p(y)
+    >>> bayesel.SelectionModel("y ~ x", "seen ~ x + z", data, "poisson", dependence=Logarithmic())
     """
 
     name: str = "custom"
@@ -36,16 +45,47 @@ class Dependence:
     # The arrays that its formulas read with `look_up`.
     _tables: tuple[np.ndarray, ...] = ()
 
-    def t(self, y: Value, row: Law) -> Any:
-        """The function of the response that α multiplies."""
+    def t(self, y: Value, row: Law) -> Value:
+        """The function of the response that α multiplies.
+
+        Parameters
+        ----------
+        y : array or tensor
+        row : object
+            Has the response's `mean` and `sd`.
+
+        Examples
+        --------
+        >>> def t(self, y, row):
+        ...     return ops.log1p(y / row.mean)
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `t` or `h`")
 
-    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
-        """The argument of G₀."""
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Value:
+        """The argument of G₀, which must be τ at α = 0. By default it is τ + α·t(y).
+
+        Parameters
+        ----------
+        y : array or tensor
+        tau : array or tensor
+            The selection equation's linear predictor.
+        alpha : array or tensor
+        row : object
+            Has the response's `mean` and `sd`.
+
+        Examples
+        --------
+        >>> def h(self, y, tau, alpha, row):
+        ...     return tau + ops.tanh(alpha * (y - row.mean) / row.sd)
+        """
         return tau + alpha * self.t(y, row)
 
     def _fitted(
-        self, y: np.ndarray, weights: np.ndarray, scores: Operand, levels: Sequence[object] | None
+        self,
+        y: np.ndarray,
+        weights: np.ndarray,
+        scores: ArrayLike | Mapping[object, float] | None,
+        levels: Sequence[object] | None,
     ) -> Dependence:
         """The form for these selected outcomes, where it has something to learn from them."""
         if scores is not None:
@@ -68,10 +108,10 @@ class Affine(Dependence):
 
     monotone = True
 
-    def slope(self, alpha: Value, row: Law) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Value:
         raise NotImplementedError
 
-    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Value:
         return tau + self.slope(alpha, row) * y
 
 
@@ -79,14 +119,14 @@ class Relative(Affine):
     name = "relative"
     _pivots = ("scale",)
 
-    def slope(self, alpha: Value, row: Law) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Value:
         return alpha / row.mean
 
 
 class Linear(Affine):
     name = "linear"
 
-    def slope(self, alpha: Value, row: Law) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Value:
         return alpha
 
 
@@ -94,17 +134,17 @@ class Standardized(Affine):
     name = "standardized"
     _pivots = ("scale", "location")
 
-    def slope(self, alpha: Value, row: Law) -> Any:
+    def slope(self, alpha: Value, row: Law) -> Value:
         return alpha / row.sd
 
-    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Any:
+    def h(self, y: Value, tau: Value, alpha: Value, row: Law) -> Value:
         return latent_index(y - row.mean, tau, alpha, self.slope(alpha, row))
 
 
-def latent_index(z: Value, tau: Value, alpha: Value, slope: Value | None = None) -> Any:
+def latent_index(z: Value, tau: Value, alpha: Value, slope: Value | None = None) -> Value:
     """tau sqrt(1 + alpha^2) + alpha z: the index given an error z with correlation rho."""
     return tau * ops.sqrt(1 + alpha * alpha) + (alpha if slope is None else slope) * z
 
 
-def correlation(alpha: Value) -> Any:
+def correlation[V: Value](alpha: V) -> V:
     return alpha / ops.sqrt(1 + alpha * alpha)

@@ -17,7 +17,10 @@ from bayesel._distributions.special import constant, log_integral, no_weight
 from bayesel._errors import SpecificationError
 from bayesel._math.backend import backend, is_ours, run_formula
 from bayesel._math.survey import LARGEST_COUNT, Survey
-from bayesel._math.types import Curve, Operand, Value
+from bayesel._math.types import Curve, Value
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class Family(ABC):
@@ -35,7 +38,21 @@ class Family(ABC):
         The links that it allows, the default first: any of "log", "identity", "logit", "probit"
         and "cloglog".
     parameters : tuple of str
-        The names of its further parameters, which are positive and are estimated.
+        The names of its further parameters, which are positive and are estimated. Each can
+        have a formula in `auxiliary=`. A name that the model uses itself, such as "alpha", "mu" or
+        "rho", is refused.
+
+    Examples
+    --------
+    >>> class Geometric(bayesel.Family):
+    ...     name, support = "geometric", "count"
+    ...
+    ...     def log_density(self, y, row):
+    ...         return y * row.log_mu - (y + 1) * ops.log1p(row.mu)
+    ...
+    ...     def variance(self, row):
+    ...         return row.mu * (1 + row.mu)
+    >>> model = bayesel.SelectionModel("y ~ x", "seen ~ x + z", data, Geometric())
     """
 
     name: str = "custom"
@@ -60,32 +77,101 @@ class Family(ABC):
     _tables: tuple[np.ndarray, ...] = ()
 
     @abstractmethod
-    def log_density(self, y: Value, row: FamilyLaw) -> Any:
-        """log f(y), with all its constants."""
+    def log_density(self, y: Value, row: FamilyLaw) -> Value:
+        """log f(y), with all its constants.
+
+        Parameters
+        ----------
+        y : array or tensor
+            Outcomes within the support.
+        row : object
+            Has `mu`, `log_mu`, `trials` and the family's `parameters`.
+
+        Examples
+        --------
+        >>> def log_density(self, y, row):
+        ...     return y * row.log_mu - row.mu - ops.gammaln(y + 1)
+        """
 
     @abstractmethod
-    def variance(self, row: FamilyLaw) -> Any:
-        """The variance of Y."""
+    def variance(self, row: FamilyLaw) -> Value:
+        """The variance of Y.
 
-    def mean(self, row: FamilyLaw) -> Any:
-        """The mean of Y."""
+        Parameters
+        ----------
+        row : object
+            Has `mu`, `log_mu`, `trials` and the family's `parameters`.
+
+        Examples
+        --------
+        >>> def variance(self, row):
+        ...     return row.mu + row.mu**2 / row.phi
+        """
+
+    def mean(self, row: FamilyLaw) -> Value:
+        """The mean of Y. Define it where that is not `row.mu`.
+
+        Parameters
+        ----------
+        row : object
+            Has `mu`, `log_mu`, `trials` and the family's `parameters`.
+
+        Examples
+        --------
+        >>> def mean(self, row):
+        ...     return row.mu * ops.exp(row.sigma**2 / 2)
+        """
         return row.mu
 
-    def distribution(self, row: FamilyLaw) -> Any:
-        """The same distribution in PyMC, from its `.dist()`."""
+    def distribution(self, row: FamilyLaw) -> TensorVariable:
+        """The same distribution in PyMC, from its `.dist()`.
+
+        Parameters
+        ----------
+        row : object
+            Has `mu`, `log_mu`, `trials` and the family's `parameters`.
+
+        Examples
+        --------
+        >>> def distribution(self, row):
+        ...     return pm.NegativeBinomial.dist(mu=row.mu, alpha=row.phi)
+        """
         raise SpecificationError(
             f"The family {self.name!r} has no `distribution(row)` method, which PyMC models and "
             "random draws need. Add one that returns, for example, `pm.Poisson.dist(row.mu)`."
         )
 
     def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
-        """One draw for each row; here the row's attributes are NumPy arrays."""
+        """One draw for each row. By default it comes from `distribution`, which is slower.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+        row : object
+            Has `mu`, `log_mu`, `trials` and the family's `parameters`. Here they are NumPy arrays.
+
+        Examples
+        --------
+        >>> def random(self, rng, row):
+        ...     return rng.poisson(row.mu)
+        """
         import pymc as pm
 
         return pm.draw(self.distribution(row), random_seed=rng, mode="FAST_COMPILE")
 
     def typical(self, y: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-        """A plausible value of each further parameter, to start from and to centre its prior."""
+        """A plausible value of each further parameter, to start from and to centre its prior.
+
+        Parameters
+        ----------
+        y, weights : ndarray
+            The selected rows' outcomes and weights.
+
+        Examples
+        --------
+        >>> def typical(self, y, weights):
+        ...     return {"sigma": float(np.sqrt(np.cov(y, aweights=weights)))}
+        """
         return dict.fromkeys(self.parameters, 1.0)
 
     @property
@@ -97,7 +183,7 @@ class Family(ABC):
         """Whether all outcomes are whole numbers."""
         return self._support.whole
 
-    def _range(self, trials: Operand) -> tuple[Operand, Operand]:
+    def _range(self, trials: np.ndarray | float) -> tuple[float, np.ndarray | float]:
         """The least and the greatest value that the outcome, and so its mean, can have."""
         return self._support.lower, trials if self._support.bounded else math.inf
 
@@ -117,11 +203,11 @@ class Family(ABC):
         """The family at some rows. `extras` are its parameters, and then its cut points."""
         return FamilyLaw(self, link, eta, dict(zip(self.parameters, extras, strict=True)), trials)
 
-    def _ratio(self, k: Value, row: FamilyLaw) -> Any:
+    def _ratio(self, k: Value, row: FamilyLaw) -> Value:
         """f(k + 1) / f(k)."""
         return ops.exp(row.log_density(k + 1) - row.log_density(k))
 
-    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Value | None:
         return None
 
     def _spread(self, row: FamilyLaw) -> Any:

@@ -17,26 +17,26 @@ class Law(ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> Any: ...
+    def mean(self) -> Value: ...
 
     @property
     @abstractmethod
-    def sd(self) -> Any: ...
+    def sd(self) -> Value: ...
 
     @property
     @abstractmethod
-    def centre(self) -> Any:
+    def centre(self) -> Value:
         """A point in the bulk, which divides the lower tail from the upper."""
 
     @abstractmethod
-    def log_density(self, y: Value) -> Any: ...
+    def log_density(self, y: Value) -> Value: ...
 
     @abstractmethod
     def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:
         """log E exp(log_weight(Y)), for a weight of at most one."""
 
     @abstractmethod
-    def log_tail(self, y: Value, below: Any) -> Any:
+    def log_tail(self, y: Value, below: Value) -> Value:
         """log P(Y < y) where `below`, and log P(Y > y) elsewhere; -inf for an empty tail."""
 
     def value(self, y: Value) -> Value:
@@ -47,6 +47,6 @@ class Law(ABC):
         """`function(*arguments)`. A law with many parameters keeps them out of its derivatives."""
         return function(*arguments)
 
-    def log_mgf(self, t: Value) -> Any:
+    def log_mgf(self, t: Value) -> Value | None:
         """log E exp(t Y) for t <= 0, or None where it has no closed form."""
         return None

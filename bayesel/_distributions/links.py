@@ -20,7 +20,7 @@ class Link:
     # log(1 - inverse), for the links of a probability.
     log_complement: Curve | None = None
 
-    def inverse(self, eta: Value) -> Any:
+    def inverse(self, eta: Value) -> Value:
         return eta if self.name == "identity" else ops.exp(self.log_inverse(eta))
 
     def __reduce__(self) -> tuple[Any, ...]:

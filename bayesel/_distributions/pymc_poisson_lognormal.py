@@ -1,7 +1,6 @@
 """The Poisson-lognormal distribution, which PyMC lacks."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -34,7 +33,7 @@ class PoissonLognormalRV(SymbolicRandomVariable):
         *,
         size: Variable | None = None,
         rng: Variable | None = None,
-    ) -> Any:
+    ) -> TensorVariable:
         inputs = [normalize_rng_param(rng), normalize_size_param(size), log_mu, sigma]
         rng, size, log_mu, sigma = inner = [x.type() for x in inputs]
         if rv_size_is_none(size):
@@ -52,14 +51,16 @@ class PoissonLognormal(Discrete):
     rv_op = PoissonLognormalRV.rv_op
 
     @classmethod
-    def dist(cls, log_mu: Value, sigma: Value, **kwargs: object) -> Any:
+    def dist(cls, log_mu: Value, sigma: Value, **kwargs: object) -> TensorVariable:
         return super().dist([as_float(log_mu), as_float(sigma)], **kwargs)
 
     def support_point(
         rv: TensorVariable, size: TensorVariable, log_mu: TensorVariable, sigma: TensorVariable
-    ) -> Any:
+    ) -> TensorVariable:
         return pt.full_like(rv, pt.floor(pt.exp(log_mu)))
 
-    def logp(value: TensorVariable, log_mu: TensorVariable, sigma: TensorVariable) -> Any:
+    def logp(
+        value: TensorVariable, log_mu: TensorVariable, sigma: TensorVariable
+    ) -> TensorVariable:
         total = log_poisson_lognormal(pt.maximum(as_float(value), 0.0), log_mu, sigma)
         return check_parameters(pt.switch(value < 0, -np.inf, total), sigma > 0, msg="sigma > 0")

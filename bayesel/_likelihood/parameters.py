@@ -24,6 +24,7 @@ from bayesel._math.types import Operand
 
 if TYPE_CHECKING:
     import xarray as xr
+    from pytensor.tensor import TensorVariable
 
 type Params = Mapping[str, float] | pd.Series
 
@@ -177,7 +178,7 @@ class Parameters:
                 found += [(slice(i, i + 1), Predictor()) for i in places]
         return found
 
-    def inputs(self, theta: Operand, covariates: Covariates) -> list[Operand]:
+    def inputs(self, theta: np.ndarray | TensorVariable, covariates: Covariates) -> list[Operand]:
         """The rows' inputs on their links' scales, from an array or a tensor (..., parameters).
 
         A formula that `covariates` lacks gives 0. A row that is NaN in a predictor gives NaN.

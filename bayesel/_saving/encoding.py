@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# A part of a file's JSON. What is read may be anything, and `load` reports what does not fit.
+type Record = dict[str, Any]
 
-def encode_column(column: pd.Series | pd.Index) -> tuple[np.ndarray, dict[str, Any]]:
+
+def encode_column(column: pd.Series | pd.Index) -> tuple[np.ndarray, Record]:
     """Raises TypeError for values that have no such form."""
     column = pd.Series(column.array, dtype=column.dtype)
     if str(column.dtype).startswith("dictionary"):
@@ -33,7 +36,7 @@ def encode_column(column: pd.Series | pd.Index) -> tuple[np.ndarray, dict[str, A
     }
 
 
-def decode_column(values: np.ndarray, about: dict[str, Any]) -> pd.Series:
+def decode_column(values: np.ndarray, about: Record) -> pd.Series:
     if about["form"] == "numbers":
         return pd.Series(values.astype(about["dtype"]))
     levels = [decode_value(value) for value in about["levels"]]
@@ -43,11 +46,11 @@ def decode_column(values: np.ndarray, about: dict[str, Any]) -> pd.Series:
     return pd.Series([*levels, None], dtype=about["dtype"]).iloc[values].reset_index(drop=True)
 
 
-def _encode_values(values: pd.Index) -> list[Any]:
+def _encode_values(values: pd.Index) -> list[object]:
     return [encode_value(value) for value in values.tolist()]
 
 
-def encode_value(value: Any) -> Any:
+def encode_value(value: object) -> object:
     """JSON's own types as they are, and others as a list that starts with a tag."""
     match value:
         case np.number() | np.bool_() | np.str_():
@@ -79,7 +82,7 @@ def _zone(stamp: pd.Timestamp) -> str | None:
     return getattr(stamp.tz, "key", None) or getattr(stamp.tz, "zone", None)
 
 
-def decode_value(value: Any) -> Any:
+def decode_value(value: object) -> object:
     match value:
         case None | bool() | int() | float() | str():
             return value
@@ -88,7 +91,7 @@ def decode_value(value: Any) -> Any:
         case ["time", text, zone, unit]:
             stamp = pd.Timestamp(text).as_unit(unit)
             return stamp.tz_convert(zone) if zone else stamp
-        case ["date", text]:
+        case ["date", str(text)]:
             return datetime.date.fromisoformat(text)
         case ["duration", text]:
             return pd.Timedelta(text)
@@ -96,8 +99,8 @@ def decode_value(value: Any) -> Any:
             return pd.Period(ordinal=ordinal, freq=frequency)
         case ["interval", left, right, closed]:
             return pd.Interval(decode_value(left), decode_value(right), closed)
-        case ["decimal", text]:
+        case ["decimal", str(text)]:
             return Decimal(text)
-        case ["bytes", text]:
+        case ["bytes", str(text)]:
             return bytes.fromhex(text)
     raise ValueError(f"unknown value {value!r}")

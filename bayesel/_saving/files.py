@@ -32,6 +32,7 @@ from bayesel._results.groups import observed_data
 from bayesel._results.ownership import check_draws, check_fit, of_another_model
 from bayesel._results.two_step import TwoStepFit
 from bayesel._saving import storage
+from bayesel._saving.encoding import Record
 from bayesel._version import __version__
 
 type Fit = ModeFit | TwoStepFit | xr.DataTree | None
@@ -40,6 +41,8 @@ type Groups = dict[str, xr.Dataset]
 FORMAT_VERSION = 1
 _GROUP = "/bayesel"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Design columns that another machine builds again may differ by this share.
+_ROUNDING = 1e-8
 _INGREDIENTS = ("family", "link", "mechanism", "dependence")
 
 
@@ -99,7 +102,7 @@ def load[M: Model](path: str | os.PathLike[str], build: Callable[..., M]) -> tup
         raise _damaged(path, error) from error
 
 
-def _describe_model(problem: Problem) -> dict[str, Any]:
+def _describe_model(problem: Problem) -> Record:
     likelihood, given = problem.likelihood, problem.given
     if custom := likelihood.recipe.custom:
         raise SpecificationError(
@@ -157,7 +160,7 @@ def _term_sizes(likelihood: Likelihood) -> list[float]:
     return np.concatenate([np.abs(matrix).mean(axis=0) for matrix in columns]).tolist()
 
 
-def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data: xr.Dataset) -> M:
+def _build_model[M: Model](build: Callable[..., M], about: Record, data: xr.Dataset) -> M:
     """`from_dataset` checks the formulas, and the model checks all names, before any is used."""
     arguments = storage.from_dataset(data) | {part: about[part] for part in _INGREDIENTS}
     priors = about["priors"]
@@ -167,7 +170,7 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
         model = build(**arguments, priors=priors, scores=_given_scores(about))
     likelihood = model._problem.likelihood
     if likelihood.parameters.labels != about["parameters"] or not np.allclose(
-        _term_sizes(likelihood), about["term_sizes"], rtol=1e-8, atol=0
+        _term_sizes(likelihood), about["term_sizes"], rtol=_ROUNDING, atol=0
     ):
         raise DataError(
             "The formulas now give other terms than they did: the data were changed after the "
@@ -181,7 +184,7 @@ def _build_model[M: Model](build: Callable[..., M], about: dict[str, Any], data:
     return model
 
 
-def _describe_fit(problem: Problem, fit: Fit) -> tuple[dict[str, Any], Groups]:
+def _describe_fit(problem: Problem, fit: Fit) -> tuple[Record, Groups]:
     if fit is None:
         return {"kind": "none"}, {}
     if isinstance(fit, ModeFit):
@@ -209,7 +212,7 @@ def _describe_fit(problem: Problem, fit: Fit) -> tuple[dict[str, Any], Groups]:
     return {"kind": "draws", "groups": notes}, {name: group for name, (group, _) in packed.items()}
 
 
-def _describe_mode(problem: Problem, fit: ModeFit) -> dict[str, Any]:
+def _describe_mode(problem: Problem, fit: ModeFit) -> Record:
     mode, priors = fit._mode, fit._objective.priors
     check_fit(problem.likelihood, fit._objective.likelihood)
     has_priors = bool(priors.given) or priors.is_default.any()
@@ -230,7 +233,7 @@ def _describe_mode(problem: Problem, fit: ModeFit) -> dict[str, Any]:
     }
 
 
-def _build_fit(problem: Problem, about: dict[str, Any], groups: Groups) -> Fit:
+def _build_fit(problem: Problem, about: Record, groups: Groups) -> Fit:
     labels = problem.likelihood.parameters.labels
     match about["kind"]:
         case "none":

@@ -18,17 +18,13 @@ from bayesel._data.predictors import OUTCOME, SELECTION
 from bayesel._data.sample import Sample
 from bayesel._data.wording import listing
 from bayesel._errors import DataError, SpecificationError
-from bayesel._saving.encoding import decode_column, decode_value, encode_column, encode_value
-
-__all__ = [
-    "check_formula_is_safe",
-    "from_dataset",
-    "from_json",
-    "pack_group",
-    "to_dataset",
-    "to_json",
-    "unpack_group",
-]
+from bayesel._saving.encoding import (
+    Record,
+    decode_column,
+    decode_value,
+    encode_column,
+    encode_value,
+)
 
 _ARGUMENTS = (
     "trials",
@@ -40,10 +36,10 @@ _ARGUMENTS = (
 )
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Strict JSON, which has no infinity or NaN: each becomes an object like {"$float": "inf"}."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         match item:
             case np.generic() | np.ndarray():
                 return plain(item.tolist())
@@ -58,7 +54,7 @@ def to_json(value: Any) -> str:
     return json.dumps(plain(value), allow_nan=False)
 
 
-def from_json(text: str) -> Any:
+def from_json(text: str) -> Record:
     return json.loads(text, object_hook=lambda d: float(d["$float"]) if [*d] == ["$float"] else d)
 
 
@@ -82,7 +78,7 @@ def to_dataset(sample: Sample) -> xr.Dataset:
         ) from error
     arrays: dict[str, np.ndarray] = {}
 
-    def put(key: str, name: Any, column: pd.Series | pd.Index, what: str) -> dict[str, Any]:
+    def put(key: str, name: object, column: pd.Series | pd.Index, what: str) -> Record:
         # netCDF restricts the names of variables, so the user's names go in the JSON.
         try:
             arrays[key], about = encode_column(column)
@@ -139,7 +135,7 @@ def from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
 def _read(dataset: xr.Dataset) -> dict[str, Any]:
     layout = from_json(dataset.attrs["layout"])
 
-    def get(about: dict[str, Any]) -> pd.Series:
+    def get(about: Record) -> pd.Series:
         column = decode_column(dataset[about["variable"]].to_numpy(), about)
         column.name = decode_value(about["name"])
         return column
@@ -159,10 +155,10 @@ def _read(dataset: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def pack_group(group: xr.Dataset, path: str) -> tuple[xr.Dataset, dict[str, Any]]:
+def pack_group(group: xr.Dataset, path: str) -> tuple[xr.Dataset, Record]:
     """A group of a DataTree as netCDF can hold it, and the notes that `unpack_group` needs."""
     group = group.drop_encoding()
-    notes: dict[str, Any] = {"json": _pack_attributes(group, path), "variables": {}}
+    notes: Record = {"json": _pack_attributes(group, path), "variables": {}}
     for name, variable in dict(group.variables).items():
         where, about = f"{name!r} in {path}", dict[str, Any]()
         if variable.dtype == np.object_:
@@ -212,7 +208,7 @@ def _pack_attributes(owner: xr.Dataset | xr.Variable, where: str) -> list[str]:
     return list(changed)
 
 
-def unpack_group(group: xr.Dataset, notes: dict[str, Any]) -> xr.Dataset:
+def unpack_group(group: xr.Dataset, notes: Record) -> xr.Dataset:
     group = group.drop_encoding()
     group.attrs |= {key: from_json(group.attrs[key]) for key in notes["json"]}
     for name, about in notes["variables"].items():

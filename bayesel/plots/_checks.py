@@ -48,7 +48,17 @@ def plot_coefficients(
         The terms to show, such as ``["age", "income"]``. By default all, less an intercept so
         large that it would squeeze the others into a quarter of the axis.
     level : float
+        That of the intervals.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_coefficients(model, fit, terms=["age", "income"])
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
     values, known = parameter_values(likelihood, fit), likelihood.sample.outcome_terms
@@ -103,7 +113,17 @@ def plot_calibration(
     bins : int
         The number of groups. Rows with equal probabilities stay together.
     level : float
+        That of the intervals.
     ax : Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_calibration(model, fit, bins=20)
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
     if not isinstance(bins, numbers.Integral) or bins < 1:

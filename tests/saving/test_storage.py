@@ -8,7 +8,8 @@ import pytest
 import xarray as xr
 
 from bayesel import DataError, SelectionWarning, SpecificationError
-from bayesel._saving.storage import check_formula_is_safe, from_dataset, to_dataset
+from bayesel._data.formulas.safety import check_formula_is_safe
+from bayesel._saving.storage import from_dataset, to_dataset
 
 DAYS = pd.date_range("2020-03-01", periods=120)
 ARRAYS = ("X", "W", "y", "selected", "kept", "trials", "offset", "selection_offset", "freq_weights")

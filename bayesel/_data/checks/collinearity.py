@@ -9,8 +9,10 @@ from bayesel._errors import DataError
 _OF_SPREAD = 1e-7
 # ...or less than this share of its size, which is what rounding leaves.
 _OF_SIZE = 1e-11
-_BLOCK = 16_384
-_REPORTED = 5
+# Cross-products keep half of the digits, so only an eigenvalue above this proves independence.
+_CLEAR = 1e-10
+# The rows that are copied at a time, and the dependent columns that a message names.
+_BLOCK, _REPORTED = 16_384, 5
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
@@ -31,7 +33,7 @@ def _clearly_independent(matrix: np.ndarray, rows: np.ndarray) -> bool:
             gram += block.T @ block
         size = np.sqrt(np.diag(gram))
         gram /= np.outer(size, size)
-    return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > 1e-10)
+    return bool(np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[0] > _CLEAR)
 
 
 def _dependencies(matrix: np.ndarray, names: tuple[str, ...], rows: np.ndarray) -> list[str]:

@@ -15,6 +15,7 @@ from bayesel._data.wording import count, listing
 # predicts a row perfectly, and one within _TIE of 0 is a tie.
 _STRICT = 1e-6
 _TIE = 1e-8
+# The constraints that join the linear programme in one round.
 _BATCH = 200
 # The search for the fewest separating terms solves one problem for each column.
 _MAX_NARROWED = 30

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,14 +14,17 @@ from formulaic.parser.types import Term
 from formulaic.transforms import C
 
 from bayesel._data.columns import as_levels, is_factor, match_levels, unseen_level
-from bayesel._data.formulas.expressions import Expression, Factor, Memory, bind, evaluate
+from bayesel._data.formulas.expressions import Evaluated, Expression, Factor, Memory, bind, evaluate
 from bayesel._data.formulas.limits import refuse_large
 from bayesel._data.formulas.parsing import ParsedFormula
+from bayesel._data.terms import INTERCEPT
 from bayesel._data.wording import listing, name_rows, plain, show
 from bayesel._errors import DataError, SpecificationError
 
 # Rows are filled in blocks that stay in the processor's cache.
 _BLOCK = 4096
+# A row has the same value alone as among the others if only rounding parts the two.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class RightSide:
 
     @classmethod
     def of(
-        cls, formula: ParsedFormula, table: pd.DataFrame, functions: Mapping[str, Any]
+        cls, formula: ParsedFormula, table: pd.DataFrame, functions: Mapping[str, object]
     ) -> "RightSide":
         terms = tuple(tuple(piece.label for piece in term) for term in formula.terms)
         return cls(terms, {piece.label: bind(piece, table, functions) for piece in formula.right})
@@ -52,7 +54,7 @@ class Equation:
     side: RightSide
     names: tuple[str, ...]
     memories: Mapping[str, Memory]
-    levels: Mapping[str, list[Any]]
+    levels: Mapping[str, list[object]]
     # Expressions such as x - x.mean(), whose value in a row depends on the other rows. Each has
     # its least and greatest value, which other rows would change.
     entangled: Mapping[str, tuple[float, ...]]
@@ -84,7 +86,9 @@ class Equation:
         _check_finite(matrix, self.names, frame.index, np.full(len(frame), strict))
         return matrix
 
-    def _value(self, expression: Expression, frame: pd.DataFrame, void: np.ndarray | None) -> Any:
+    def _value(
+        self, expression: Expression, frame: pd.DataFrame, void: np.ndarray | None
+    ) -> Evaluated:
         """Rows without a value are marked in `void`, or raise if that is None."""
         label = expression.label
 
@@ -144,11 +148,13 @@ def fit_equation(
     return Equation(side, names, memories, levels, entangled), matrix
 
 
-def _typed(value: Any, label: str) -> Any:
+def _typed(value: Evaluated, label: str) -> Evaluated:
     """A Factor, a float array, or formulaic's own wrapper of several columns."""
     if isinstance(value, Factor | dict) or np.ndim(value) == 2:
         return value
-    column = value if type(value) is pd.Series else pd.Series(getattr(value, "__wrapped__", value))
+    column: pd.Series = value
+    if type(value) is not pd.Series:
+        column = pd.Series(getattr(value, "__wrapped__", value))
     if column.dtype == object:
         column = column.infer_objects()
     if column.dtype.kind in "biuf":
@@ -161,7 +167,7 @@ def _typed(value: Any, label: str) -> Any:
     return Factor(column)
 
 
-def _as_block(value: Any) -> np.ndarray:
+def _as_block(value: Evaluated) -> np.ndarray:
     if isinstance(value, Factor):
         return np.asarray(value.data, dtype=object)[:, None]
     if isinstance(value, dict):
@@ -169,7 +175,7 @@ def _as_block(value: Any) -> np.ndarray:
     return np.asarray(value, dtype=np.float64).reshape(len(value), -1)
 
 
-def _extremes(value: Any) -> tuple[float, ...]:
+def _extremes(value: Evaluated) -> tuple[float, ...]:
     block = _as_block(value)
     if block.dtype == object:
         return tuple(np.bincount(pd.factorize(block[:, 0])[0] + 1).tolist())
@@ -177,24 +183,26 @@ def _extremes(value: Any) -> tuple[float, ...]:
     return (float(finite.min()), float(finite.max())) if finite.size else ()
 
 
-def _width(value: Any) -> int:
+def _width(value: Evaluated) -> int:
     if isinstance(value, Factor):
         return len(value.levels) - 1
     return len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
 
 
-def _first_row(value: Any) -> Any:
+def _first_row(value: Evaluated) -> Evaluated:
     if isinstance(value, Factor):
         return dataclasses.replace(value, data=value.data[:1])
     return _as_block(value)[:1] if _width(value) > 1 else np.zeros(1)
 
 
-def _is_row_wise(expression: Expression, frame: pd.DataFrame, memory: Memory, value: Any) -> bool:
+def _is_row_wise(
+    expression: Expression, frame: pd.DataFrame, memory: Memory, value: Evaluated
+) -> bool:
     """Whether the rows with the extreme values get the same values when evaluated alone."""
     block = _as_block(value)
     labels = block.dtype == object
     key = pd.factorize(block[:, 0])[0] if labels else np.nan_to_num(block[:, 0])
-    size = 0.0 if labels else 1e-9 * np.abs(key[np.abs(key) < 1e300]).max(initial=0.0)
+    size = 0.0 if labels else _ROUNDING * np.abs(key[np.abs(key) < 1e300]).max(initial=0.0)
     for row in {int(key.argmin()), int(key.argmax())}:
         try:
             alone = evaluate(expression, frame.iloc[row : row + 1], memory)
@@ -205,7 +213,7 @@ def _is_row_wise(expression: Expression, frame: pd.DataFrame, memory: Memory, va
             return False
         if labels and str(found[0]) != str(block[row, 0]):
             return False
-        if not labels and not np.allclose(found, block[row], 1e-9, size, equal_nan=True):
+        if not labels and not np.allclose(found, block[row], _ROUNDING, size, equal_nan=True):
             return False
     return True
 
@@ -234,25 +242,26 @@ def _learn_levels(factor: Factor, label: str, index: pd.Index) -> Factor:
 
 
 def _assemble(
-    terms: Iterable[tuple[str, ...]], values: Mapping[str, Any], rows: int
+    terms: Iterable[tuple[str, ...]], values: Mapping[str, Evaluated], rows: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     terms = list(terms)
     with np.errstate(all="ignore"):
         if any(type(value) is not np.ndarray or value.ndim > 1 for value in values.values()):
             return _encode(terms, values, rows)
         # Products of plain numbers need no encoding, and so no intermediate copies.
+        columns = {label: np.asarray(value) for label, value in values.items()}
         matrix = np.ones((rows, len(terms)))
         for start in range(0, rows, _BLOCK):
             block = slice(start, start + _BLOCK)
             for j, term in enumerate(terms):
                 if term:
-                    first, *rest = (values[label][block] for label in term)
+                    first, *rest = (columns[label][block] for label in term)
                     matrix[block, j] = math.prod(rest, start=first)
-    return matrix, tuple(":".join(term) or "Intercept" for term in terms)
+    return matrix, tuple(":".join(term) or INTERCEPT for term in terms)
 
 
 def _encode(
-    terms: list[tuple[str, ...]], values: Mapping[str, Any], rows: int
+    terms: list[tuple[str, ...]], values: Mapping[str, Evaluated], rows: int
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     context = dict(values)
     for label, value in values.items():

@@ -31,6 +31,9 @@ class Factor:
     spans_intercept: bool = True
 
 
+# An expression's value on some rows. A spline gives a dict of columns.
+type Evaluated = Factor | dict[int, np.ndarray] | np.ndarray | pd.Series
+
 # lag() depends on the order of the rows and hashed() merges levels. Q() is resolved as a name.
 TRANSFORMS: dict[str, Any] = {
     **{k: v for k, v in FORMULAIC_TRANSFORMS.items() if k not in ("lag", "hashed", "Q")},
@@ -42,7 +45,7 @@ _SPLINES = ("bs", "cr", "cs", "cc")
 _BUILTINS = ("abs", "bool", "float", "int", "len", "list", "max", "min", "range", "round", "str")
 
 
-def caller_functions(depth: int) -> dict[str, Any]:
+def caller_functions(depth: int) -> dict[str, object]:
     """The callables and modules that are visible `depth` frames up.
 
     At depth 0 they are those of the function that calls this one, at 1 those of its caller.
@@ -63,10 +66,10 @@ class Expression:
     label_columns: frozenset[str] = frozenset()
     # The column in C(column), when that is the whole expression.
     wrapped: str | None = None
-    functions: Mapping[str, Any] = field(default_factory=dict)
+    functions: Mapping[str, object] = field(default_factory=dict)
 
 
-def bind(piece: Piece, table: pd.DataFrame, functions: Mapping[str, Any]) -> Expression:
+def bind(piece: Piece, table: pd.DataFrame, functions: Mapping[str, object]) -> Expression:
     """Decide which names are columns and which are functions."""
     if piece.code is None:
         if piece.label not in table.columns:
@@ -107,12 +110,12 @@ def _labels_in(node: ast.AST) -> list[str]:
 
 class _Binder(ast.NodeTransformer):
     def __init__(
-        self, piece: Piece, tree: ast.AST, table: pd.DataFrame, functions: Mapping[str, Any]
+        self, piece: Piece, tree: ast.AST, table: pd.DataFrame, functions: Mapping[str, object]
     ) -> None:
         self.piece, self.table, self.functions = piece, table, functions
         self.quoted = dict(piece.quoted)
         self.columns: list[str] = []
-        self.used: dict[str, Any] = {}
+        self.used: dict[str, object] = {}
         # The arguments of lambdas and the variables of comprehensions.
         self.local = {
             node.arg if isinstance(node, ast.arg) else node.id
@@ -185,8 +188,9 @@ def _instead_of(name: str) -> str:
     return "Define it before the model, or compute the column first."
 
 
-def _summand(value: Any) -> Any:
-    return value.astype(float) if getattr(value, "dtype", None) == np.bool_ else value
+def _summand(value: pd.Series | float) -> pd.Series | float:
+    is_flag = getattr(value, "dtype", None) == np.bool_
+    return value.astype(float) if is_flag else value  # type: ignore[union-attr]
 
 
 @dataclass
@@ -202,13 +206,13 @@ OnOutside = Callable[[np.ndarray, np.ndarray, float, float], None]
 
 def evaluate(
     expression: Expression, frame: pd.DataFrame, memory: Memory, outside: OnOutside | None = None
-) -> Any:
+) -> Evaluated:
     """The value on clean, complete rows. The first call with a `memory` fills it."""
     if expression.code is None:
         return frame[expression.label]
     calls = itertools.count()
 
-    def remembering(name: str, x: Any, *args: Any, **kwargs: Any) -> Any:
+    def remembering(name: str, x: pd.Series, *args: object, **kwargs: object) -> Evaluated:
         sizes = [v for v in (*args[:1], kwargs.get("df"), kwargs.get("degree")) if type(v) is int]
         if sizes and name in (*_SPLINES, "poly"):
             refuse_large(len(frame), max(sizes), expression.label)

@@ -3,8 +3,6 @@
 In each, rho = alpha / sqrt(1 + alpha^2) is that correlation, and pi is a function of tau alone.
 """
 
-from typing import Any
-
 from bayesel import ops
 from bayesel._distributions.dependence import Dependence, Standardized, latent_index
 from bayesel._distributions.family import Family
@@ -16,9 +14,9 @@ def side_sign(selected: bool) -> float:
     return 1.0 if selected else -1.0
 
 
-def log_given_error(case: JointLaw, z: Value, selected: bool) -> Any:
+def log_given_error(joint: JointLaw, z: Value, selected: bool) -> Value:
     return ops.log_ndtr(
-        latent_index(z, side_sign(selected) * case.tau, side_sign(selected) * case.alpha)
+        latent_index(z, side_sign(selected) * joint.tau, side_sign(selected) * joint.alpha)
     )
 
 
@@ -26,8 +24,8 @@ class Copula(Mechanism):
     # The only family that has the error which this mechanism needs, if there is but one.
     _family: type[Family] | None = None
 
-    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
-        return ops.log_ndtr(side_sign(selected) * case.tau)
+    def _log_probability(self, joint: JointLaw, selected: bool) -> Value:
+        return ops.log_ndtr(side_sign(selected) * joint.tau)
 
     def _objection(self, signed: bool, dependence: Dependence, family: Family | None) -> str | None:
         if not isinstance(dependence, Standardized):

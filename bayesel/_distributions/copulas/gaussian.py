@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 from bayesel import ops
 from bayesel._distributions import special
@@ -17,22 +16,22 @@ class GaussianCopula(Copula):
 
     name = "gaussian_copula"
 
-    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
-        law = case.law
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+        law = joint.law
         if law.gaussian:
-            return log_given_error(case, (y - law.mean) / law.sd, selected)
+            return log_given_error(joint, (y - law.mean) / law.sd, selected)
         below = y <= law.centre
         # Scores are mirrored above the centre, so that each comes from its smaller tail.
         mirror = ops.where(below, 1.0, -1.0)
         log_tail = law.log_tail(y, below)
         if not law.discrete:
-            return log_given_error(case, mirror * special.normal_quantile(log_tail), selected)
+            return log_given_error(joint, mirror * special.normal_quantile(log_tail), selected)
 
         log_mass = law.log_density(y)
         bounded = log_tail > -math.inf
 
         def over_interval(log_tail: Value, log_mass: Value, tau: Value, alpha: Value) -> Value:
-            given = replace(case, tau=tau, alpha=alpha)
+            given = replace(joint, tau=tau, alpha=alpha)
             inner = special.normal_quantile(
                 ops.where(bounded, ops.logaddexp(log_tail, log_mass), log_mass)
             )
@@ -49,8 +48,8 @@ class GaussianCopula(Copula):
                 True,
             )
 
-        arguments = ops.where(bounded, log_tail, log_mass - 1), log_mass, case.tau, case.alpha
+        arguments = ops.where(bounded, log_tail, log_mass - 1), log_mass, joint.tau, joint.alpha
         return law.with_few_variables(over_interval, *arguments)
 
-    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
-        return Probit()._mean_given(case, selected)
+    def _mean_given(self, joint: JointLaw, selected: bool) -> Value | None:
+        return Probit()._mean_given(joint, selected)

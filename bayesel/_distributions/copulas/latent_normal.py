@@ -22,25 +22,25 @@ class LatentNormal(Copula):
     name = "latent_normal"
     _family = PoissonLognormal
 
-    def _log_joint(self, case: JointLaw, y: Value, selected: bool) -> Any:
-        row: Any = case.law
-        return row.family.log_mixture(y, row, lambda z: log_given_error(case, z, selected))
+    def _log_joint(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+        row: Any = joint.law
+        return row.family.log_mixture(y, row, lambda z: log_given_error(joint, z, selected))
 
-    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
-        return self._log_joint(case, y, selected) - case.law.log_density(y)
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+        return self._log_joint(joint, y, selected) - joint.law.log_density(y)
 
-    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
-        row: Any = case.law
-        tilted = side_sign(selected) * (case.tau + correlation(case.alpha) * row.sigma)
-        return row.mean * ops.exp(ops.log_ndtr(tilted) - self._log_probability(case, selected))
+    def _mean_given(self, joint: JointLaw, selected: bool) -> Value:
+        row: Any = joint.law
+        tilted = side_sign(selected) * (joint.tau + correlation(joint.alpha) * row.sigma)
+        return row.mean * ops.exp(ops.log_ndtr(tilted) - self._log_probability(joint, selected))
 
-    def _draw_given(self, case: JointLaw, selected: bool, rng: np.random.Generator) -> Any:
+    def _draw_given(self, joint: JointLaw, selected: bool, rng: np.random.Generator) -> np.ndarray:
         """Given the selection error, the other stays normal, with a shift and a smaller spread."""
-        row: Any = case.law
-        log_chance = self._log_probability(case, selected)
+        row: Any = joint.law
+        log_chance = self._log_probability(joint, selected)
         error = -side_sign(selected) * ndtri_exp(log_chance - rng.exponential(size=row.eta.shape))
-        rest = row.sigma / ops.sqrt(1 + case.alpha**2)
+        rest = row.sigma / ops.sqrt(1 + joint.alpha**2)
         given = FamilyLaw(
-            row.family, row.link, row.eta + case.alpha * rest * error, {"sigma": rest}
+            row.family, row.link, row.eta + joint.alpha * rest * error, {"sigma": rest}
         )
         return row.family.random(rng, given)

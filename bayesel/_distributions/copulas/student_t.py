@@ -23,22 +23,24 @@ class TCopula(Copula):
     name = "t_copula"
     _family = StudentT
 
-    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
-        row: Any = case.law
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+        row: Any = joint.law
         z = (y - row.mu) / row.sigma
-        index = latent_index(z, case.tau, case.alpha) * ops.sqrt((row.nu + 1) / (row.nu + z * z))
+        index = latent_index(z, joint.tau, joint.alpha) * ops.sqrt((row.nu + 1) / (row.nu + z * z))
         return special.log_t_cdf(side_sign(selected) * index, row.nu + 1)
 
-    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
-        row: Any = case.law
-        return special.log_t_cdf(side_sign(selected) * case.tau, row.nu)
+    def _log_probability(self, joint: JointLaw, selected: bool) -> Value:
+        row: Any = joint.law
+        return special.log_t_cdf(side_sign(selected) * joint.tau, row.nu)
 
     def _needs_parameter(self, name: str, family: Family, dependence: Dependence) -> bool:
         return name == "nu"
 
-    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
-        row: Any = case.law
-        log_mills = special.log_t_density(case.tau, row.nu) - self._log_probability(case, selected)
-        shift = (row.nu + case.tau**2) / (row.nu - 1) * ops.exp(log_mills)
-        mean = row.mu + side_sign(selected) * row.sigma * correlation(case.alpha) * shift
+    def _mean_given(self, joint: JointLaw, selected: bool) -> Value:
+        row: Any = joint.law
+        log_mills = special.log_t_density(joint.tau, row.nu) - self._log_probability(
+            joint, selected
+        )
+        shift = (row.nu + joint.tau**2) / (row.nu - 1) * ops.exp(log_mills)
+        mean = row.mu + side_sign(selected) * row.sigma * correlation(joint.alpha) * shift
         return ops.where(row.nu > 1, mean, math.nan)

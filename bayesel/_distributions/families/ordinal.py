@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from bayesel._data.levels import level_values
 from bayesel._distributions import special
 from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.links import Link
-from bayesel._math.types import Curve, Operand, Value
+from bayesel._math.types import Curve, Value
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class OrderedLaw(FamilyLaw):
@@ -68,7 +71,7 @@ class OrderedLaw(FamilyLaw):
 
         return special.log_level_sum(self.cuts, term)
 
-    def log_tail(self, y: Value, below: Operand) -> Value:
+    def log_tail(self, y: Value, below: Value) -> Value:
         lower, upper = self._ends(y)
         tail = self.link.log_inverse(ops.where(below, lower - self.eta, self.eta - upper))
         empty = ops.where(below, y, self.largest - y) < 0.5
@@ -105,7 +108,7 @@ class Ordinal(Family):
     def _fitted(self, y: np.ndarray, weights: np.ndarray, levels: tuple[object, ...]) -> Family:
         return Ordinal(levels)
 
-    def _range(self, trials: Operand) -> tuple[float, float]:
+    def _range(self, trials: np.ndarray | float) -> tuple[float, float]:
         return self.values[0], self.values[-1]
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
@@ -126,7 +129,7 @@ class Ordinal(Family):
     def variance(self, row: FamilyLaw) -> Value:
         return row.moment(2) - row.moment(1) ** 2
 
-    def distribution(self, row: FamilyLaw) -> Any:
+    def distribution(self, row: FamilyLaw) -> TensorVariable:
         import pymc as pm
         import pytensor.tensor as pt
 

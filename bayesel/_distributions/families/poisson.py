@@ -1,6 +1,8 @@
 """Counts whose variance is their mean."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from bayesel import ops
 from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_factorial
 from bayesel._math.types import Value
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 # NumPy draws no Poisson variate with a mean near 2^63. Only a prior's far tail asks for one.
 _LARGEST_MEAN = 1e15
@@ -21,13 +26,13 @@ class Poisson(Family):
     name = "poisson"
     support = "count"
 
-    def log_density(self, y: Value, row: FamilyLaw) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Value:
         return y * row.log_mu - row.mu - log_factorial(y)
 
-    def variance(self, row: FamilyLaw) -> Any:
+    def variance(self, row: FamilyLaw) -> Value:
         return row.mu
 
-    def distribution(self, row: FamilyLaw) -> Any:
+    def distribution(self, row: FamilyLaw) -> TensorVariable:
         import pymc as pm
 
         return pm.Poisson.dist(row.mu)
@@ -35,8 +40,8 @@ class Poisson(Family):
     def random(self, rng: np.random.Generator, row: FamilyLaw) -> np.ndarray:
         return draw_counts(rng, row.mu)
 
-    def _ratio(self, k: Value, row: FamilyLaw) -> Any:
+    def _ratio(self, k: Value, row: FamilyLaw) -> Value:
         return row.mu / (k + 1)
 
-    def _log_mgf(self, t: Value, row: FamilyLaw) -> Any:
+    def _log_mgf(self, t: Value, row: FamilyLaw) -> Value:
         return row.mu * ops.expm1(t)

@@ -1,6 +1,8 @@
 """Poisson counts whose log mean has a normal error with standard deviation sigma."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from bayesel._distributions.families.poisson import draw_counts
 from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.special import log_poisson_lognormal, no_weight
 from bayesel._math.types import Curve, Value
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class PoissonLognormal(Family):
@@ -19,20 +24,20 @@ class PoissonLognormal(Family):
     _log_sds = {"sigma": 0.8}
     _limits = {("sigma", "lower"): 'The counts are not overdispersed: use family="poisson".'}
 
-    def log_mixture(self, y: Value, row: FamilyLaw, log_weight: Curve) -> Any:
+    def log_mixture(self, y: Value, row: FamilyLaw, log_weight: Curve) -> Value:
         """log E[f(y | Z) exp(log_weight(Z))] over the standard normal error Z."""
         return log_poisson_lognormal(y, row.log_mu, row.sigma, log_weight)
 
-    def log_density(self, y: Value, row: FamilyLaw) -> Any:
+    def log_density(self, y: Value, row: FamilyLaw) -> Value:
         return self.log_mixture(y, row, no_weight)
 
-    def mean(self, row: FamilyLaw) -> Any:
+    def mean(self, row: FamilyLaw) -> Value:
         return ops.exp(row.log_mu + row.sigma**2 / 2)
 
-    def variance(self, row: FamilyLaw) -> Any:
+    def variance(self, row: FamilyLaw) -> Value:
         return row.mean * (1 + row.mean * ops.expm1(row.sigma**2))
 
-    def distribution(self, row: FamilyLaw) -> Any:
+    def distribution(self, row: FamilyLaw) -> TensorVariable:
         from bayesel._distributions.pymc_poisson_lognormal import PoissonLognormal as Distribution
 
         return Distribution.dist(row.log_mu, row.sigma)

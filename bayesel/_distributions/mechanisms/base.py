@@ -14,6 +14,9 @@ from bayesel._distributions.family import Family
 from bayesel._distributions.law import Law
 from bayesel._math.types import Value
 
+# Where G0 has rounded to 1, this stands for 1 - G0, so that its logarithm stays finite.
+_LEAST_TAIL = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class JointLaw:
@@ -21,11 +24,12 @@ class JointLaw:
 
     law: Law
     dependence: Dependence
+    # Of the kind of the formula's other values, on which a backend may rely.
     tau: Any
-    alpha: Any
-    bends: Sequence[Any] = ()
+    alpha: Value
+    bends: Sequence[Value] = ()
 
-    def h(self, y: Value) -> Any:
+    def h(self, y: Value) -> Value:
         return self.dependence._index(y, self.tau, self.alpha, self.bends, self.law)
 
 
@@ -38,39 +42,70 @@ class Mechanism:
     Attributes
     ----------
     name : str
+
+    Examples
+    --------
+    >>> class Cauchit(bayesel.Mechanism):
+    ...     def log_cdf(self, h):
+    ...         return ops.log(0.5 + ops.arctan(h) / np.pi)
+    >>> model = bayesel.SelectionModel("y ~ x", "seen ~ x + z", data, mechanism=Cauchit())
     """
 
     name: str = "custom"
 
     _nonnegative_alpha: bool = False
 
-    def log_cdf(self, h: Value) -> Any:
-        """log G₀(h)."""
+    def log_cdf(self, h: Value) -> Value:
+        """log G₀(h).
+
+        Parameters
+        ----------
+        h : array or tensor
+            The index, from the dependence form.
+
+        Examples
+        --------
+        >>> def log_cdf(self, h):
+        ...     return ops.log_sigmoid(h)
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `log_cdf`")
 
-    def log_sf(self, h: Value) -> Any:
-        """log(1 − G₀(h))."""
-        return ops.log1mexp(ops.minimum(self.log_cdf(h), -1e-100))
+    def log_sf(self, h: Value) -> Value:
+        """log(1 − G₀(h)). By default it is worked out from `log_cdf`.
 
-    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
+        Parameters
+        ----------
+        h : array or tensor
+            The index, from the dependence form.
+
+        Examples
+        --------
+        >>> def log_sf(self, h):
+        ...     return ops.log_sigmoid(-h)
+        """
+        return ops.log1mexp(ops.minimum(self.log_cdf(h), -_LEAST_TAIL))
+
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
         """log G(y), or log(1 - G(y))."""
-        return self.log_cdf(case.h(y)) if selected else self.log_sf(case.h(y))
+        return self.log_cdf(joint.h(y)) if selected else self.log_sf(joint.h(y))
 
-    def _log_joint(self, case: JointLaw, y: Value, selected: bool) -> Any:
+    def _log_joint(self, joint: JointLaw, y: Value, selected: bool) -> Value:
         """log f(y) G(y), or log f(y) (1 - G(y))."""
-        return case.law.log_density(y) + self._log_weight(case, y, selected)
+        return joint.law.log_density(y) + self._log_weight(joint, y, selected)
 
-    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
+    def _log_probability(self, joint: JointLaw, selected: bool) -> Value:
         """log pi, or log(1 - pi). Neither is ever taken from the other by subtraction."""
-        return case.law.log_expectation(
-            lambda y: self._log_weight(case, y, selected), case.dependence.monotone
+        return joint.law.log_expectation(
+            lambda y: self._log_weight(joint, y, selected), joint.dependence.monotone
         )
 
-    def _mean_given(self, case: JointLaw, selected: bool) -> Any:
+    def _mean_given(self, joint: JointLaw, selected: bool) -> Value | None:
         """E(Y | side), or None where it has no closed form."""
         return None
 
-    def _draw_given(self, case: JointLaw, selected: bool, rng: np.random.Generator) -> Any:
+    def _draw_given(
+        self, joint: JointLaw, selected: bool, rng: np.random.Generator
+    ) -> np.ndarray | None:
         """Draws of Y given the side, on arrays, or None where there is no direct way."""
         return None
 

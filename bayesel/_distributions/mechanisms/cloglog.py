@@ -1,7 +1,5 @@
 """G is 1 − exp(−exp h), which the paper calls the Gumbel mechanism."""
 
-from typing import Any
-
 from bayesel._distributions import special
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._math.types import Value
@@ -10,8 +8,8 @@ from bayesel._math.types import Value
 class Cloglog(Mechanism):
     name = "cloglog"
 
-    def log_cdf(self, h: Value) -> Any:
+    def log_cdf(self, h: Value) -> Value:
         return special.log_gumbel_cdf(h)
 
-    def log_sf(self, h: Value) -> Any:
+    def log_sf(self, h: Value) -> Value:
         return special.log_gumbel_sf(h)

@@ -1,7 +1,5 @@
 """G is an exponential distribution function, for a response that is never negative."""
 
-from typing import Any
-
 from bayesel import ops
 from bayesel._distributions.dependence import (
     Affine,
@@ -20,19 +18,21 @@ class Exponential(Mechanism):
     name = "exponential"
     _nonnegative_alpha = True
 
-    def _parts(self, case: JointLaw) -> tuple[Any, Any]:
-        assert isinstance(case.dependence, Affine)
-        return ops.exp(ops.minimum(case.tau, 300.0)), case.dependence.slope(case.alpha, case.law)
+    def _base_and_slope(self, joint: JointLaw) -> tuple[Value, Value]:
+        assert isinstance(joint.dependence, Affine)
+        return ops.exp(ops.minimum(joint.tau, 300.0)), joint.dependence.slope(
+            joint.alpha, joint.law
+        )
 
-    def _log_weight(self, case: JointLaw, y: Value, selected: bool) -> Any:
-        base, slope = self._parts(case)
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+        base, slope = self._base_and_slope(joint)
         return ops.log1mexp(-(base + slope * y)) if selected else -(base + slope * y)
 
-    def _log_probability(self, case: JointLaw, selected: bool) -> Any:
-        base, slope = self._parts(case)
-        log_mgf = case.law.log_mgf(-slope)
+    def _log_probability(self, joint: JointLaw, selected: bool) -> Value:
+        base, slope = self._base_and_slope(joint)
+        log_mgf = joint.law.log_mgf(-slope)
         if log_mgf is None:
-            return super()._log_probability(case, selected)
+            return super()._log_probability(joint, selected)
         return ops.log1mexp(log_mgf - base) if selected else log_mgf - base
 
     def _objection(self, signed: bool, dependence: Dependence, family: Family | None) -> str | None:

@@ -1,7 +1,5 @@
 """G is a logistic distribution function."""
 
-from typing import Any
-
 from bayesel import ops
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._math.types import Value
@@ -10,8 +8,8 @@ from bayesel._math.types import Value
 class Logit(Mechanism):
     name = "logit"
 
-    def log_cdf(self, h: Value) -> Any:
+    def log_cdf(self, h: Value) -> Value:
         return ops.log_sigmoid(h)
 
-    def log_sf(self, h: Value) -> Any:
+    def log_sf(self, h: Value) -> Value:
         return ops.log_sigmoid(-h)

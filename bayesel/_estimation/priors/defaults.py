@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,7 +16,9 @@ from bayesel._estimation.baseline import Baseline
 from bayesel._estimation.priors.prior import Prior
 from bayesel._likelihood.blocks import BEND, CUT, Block
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._math.types import Operand
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 # Standard deviations of the defaults: of the index per standard deviation of a covariate, of the
 # average selection index, of alpha * sd(t), and of the logarithm of a family's own parameter.
@@ -54,7 +57,7 @@ class Priors:
         given = all(prior.name in ("Flat", "HalfFlat") for prior in self.given.values())
         return given and not self.is_default.any()
 
-    def log_defaults(self, theta: Operand) -> Operand:
+    def log_defaults(self, theta: np.ndarray | TensorVariable) -> np.ndarray | TensorVariable:
         """Each parameter's part in the log density of the reported values; 0 if it has a `Prior`.
 
         `theta` is an array or a tensor, of shape (..., parameters).

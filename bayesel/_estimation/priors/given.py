@@ -3,21 +3,24 @@
 import functools
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pytensor.tensor import TensorVariable
 
 from bayesel._errors import SpecificationError
 from bayesel._estimation.priors.prior import Prior
 from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.parameters import Parameters
 
+# exp() of this overflows, and of its negative is 0, so a transform takes the two to its very ends.
+_ENDLESS = 800.0
 
-def distribution(prior: Prior) -> Any:
+
+def distribution(prior: Prior) -> TensorVariable:
     kind = getattr(pm, prior.name, None)
     if not (isinstance(kind, type) and issubclass(kind, pm.distributions.Continuous)):
         raise SpecificationError(
@@ -42,10 +45,10 @@ def support(prior: Prior) -> tuple[float, float]:
     if isinstance(transform, transforms.CircularTransform):
         ends = pt.as_tensor([-np.pi, np.pi])
     elif transform is not None:
-        ends = transform.backward(pt.as_tensor([-800.0, 800.0]), *variable.owner.inputs)
+        ends = transform.backward(pt.as_tensor([-_ENDLESS, _ENDLESS]), *variable.owner.inputs)
     with np.errstate(all="ignore"):
         lower, upper = ends.eval(mode="FAST_COMPILE")
-        if transform is not None and abs(upper - 800) + abs(lower + 800) < 1e-9:
+        if transform is not None and abs(upper - _ENDLESS) + abs(lower + _ENDLESS) < 1e-9:
             lower, upper = -np.inf, np.inf
         inside = (lower + upper) / 2 if upper - lower < np.inf else np.clip(0, lower + 1, upper - 1)
         try:
@@ -57,7 +60,7 @@ def support(prior: Prior) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def log_densities(priors: tuple[Prior, ...], values: Any) -> Any:
+def log_densities(priors: tuple[Prior, ...], values: TensorVariable) -> TensorVariable:
     """A tensor with each prior's log density at its own entry of `values`."""
     result = pt.zeros((len(priors),))
     for prior in dict.fromkeys(priors):
