@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayesel._data.columns import as_numbers
-from bayesel._data.wording import count, listing, plain, show
-from bayesel._errors import DataError
+from bayesel._data.columns import as_numbers, match_levels
+from bayesel._data.wording import count, listing, name_rows, plain, show
+from bayesel._errors import DataError, SpecificationError
 
 # Each level has a cut point, and the work for a row grows with the square of their number.
 MOST_LEVELS = 50
@@ -33,6 +33,20 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
             "one, from the lowest to the highest, with pd.Categorical(values, categories=[...], "
             "ordered=True)."
         ) from None
+
+
+def in_given_order(column: pd.Series, given: Sequence[object], name: str) -> pd.Series:
+    """An ordered categorical with the levels that C(y, levels=[...]) lists."""
+    levels = [plain(level) for level in given] if np.ndim(given) == 1 else []
+    if not levels or len(set(levels)) < len(levels):
+        raise SpecificationError(f"In {name}, levels= must list each level once, the lowest first.")
+    codes, _ = match_levels(column, name, levels)
+    if (codes < 0).any():
+        raise DataError(
+            f"No level of {name} for {name_rows(column.index, codes < 0, column)}. List every "
+            "level of the outcome, from the lowest to the highest."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), ordered=True), column.index)
 
 
 def as_ordered(column: pd.Series, name: str) -> tuple[np.ndarray, tuple[object, ...]]:

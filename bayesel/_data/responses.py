@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesel._data.columns import as_binary, as_numbers, clean, is_absent
 from bayesel._data.formulas.expressions import Expression, Factor, Memory, evaluate
-from bayesel._data.levels import as_ordered
+from bayesel._data.levels import as_ordered, in_given_order
 from bayesel._data.supports import Support
 from bayesel._data.table import get_column
 from bayesel._data.wording import name_rows, show
@@ -16,8 +16,10 @@ def absent_rows(left: Expression, table: pd.DataFrame) -> np.ndarray:
     return np.logical_or.reduce([is_absent(get_column(table, c), c) for c in left.columns])
 
 
-def _value(left: Expression, table: pd.DataFrame, rows: np.ndarray) -> pd.Series:
-    """The left side on these rows. No other row is read."""
+def _value(
+    left: Expression, table: pd.DataFrame, rows: np.ndarray, ordered: bool = False
+) -> pd.Series:
+    """The left side on these rows. No other row is read. C(y, levels=) orders an `ordered` one."""
     raw = {name: get_column(table, name)[rows] for name in left.columns}
     if left.code is None:
         return raw[left.label]
@@ -30,8 +32,8 @@ def _value(left: Expression, table: pd.DataFrame, rows: np.ndarray) -> pd.Series
             column = column.astype(object)
         columns[name] = clean(column, name, labels, [])
     value = evaluate(left, pd.DataFrame(columns, index=index), Memory())
-    if isinstance(value, Factor) and value.levels is not None:
-        return _in_given_order(pd.Series(value.data).set_axis(index), list(value.levels))
+    if ordered and isinstance(value, Factor) and value.levels is not None:
+        return in_given_order(pd.Series(value.data).set_axis(index), value.levels, left.label)
     value = value.data if isinstance(value, Factor) else value
     if isinstance(value, dict) or np.ndim(value) != 1:
         raise SpecificationError(
@@ -39,13 +41,6 @@ def _value(left: Expression, table: pd.DataFrame, rows: np.ndarray) -> pd.Series
             "outcome, give the successes and pass trials=."
         )
     return pd.Series(value).set_axis(index)
-
-
-def _in_given_order(column: pd.Series, levels: list[object]) -> pd.Series:
-    """C(y, levels=[...]) orders an outcome. A value that it lacks is left for the checks."""
-    if not column.isin(levels).all():
-        return column
-    return column.astype(pd.CategoricalDtype(pd.Index(levels), ordered=True))
 
 
 def read_indicator(left: Expression, table: pd.DataFrame) -> np.ndarray:
@@ -80,7 +75,7 @@ def read_outcome(
             'or write the selection formula with no left side ("~ x + z") to select the rows '
             "that have an outcome."
         )
-    column = _value(left, table, rows)
+    column = _value(left, table, rows, support.ordered)
     levels: tuple[object, ...] = ()
     if support.ordered:
         y, levels = as_ordered(column, name)

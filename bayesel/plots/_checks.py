@@ -62,6 +62,11 @@ def plot_coefficients(
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
     values, known = parameter_values(likelihood, fit), likelihood.sample.outcome_terms
+    if not known:
+        raise SpecificationError(
+            "The outcome formula has no covariate, and cut points take the intercept's place, so "
+            "there is no coefficient to plot."
+        )
     chosen = terms is not None
     terms = list(known if terms is None else [terms] if isinstance(terms, str) else terms)
     if not terms or any(term not in known for term in terms):

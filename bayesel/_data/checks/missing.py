@@ -69,7 +69,8 @@ def rows_to_keep(
         f" The values of {listing(one_sided)} are missing only for unselected rows. This model "
         "needs them there, because the chance of selection depends on them through the outcome, "
         "and dropping those rows would bias the fit. Fill them in, take them out of the formula, "
-        'or use a model that does not need them, such as Heckman\'s (family="normal").'
+        'or use a model that does not need them, such as Heckman\'s (family="normal", with its '
+        "default mechanism)."
         if one_sided
         else ""
     )

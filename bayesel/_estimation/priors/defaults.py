@@ -141,7 +141,9 @@ class _Defaults:
             text = f"Normal(mu={round(mu, 9) * centre + 0.0:.3g}, sigma={sd:.3g})"
             if terms[j] == INTERCEPT:
                 text += " on the index at the covariates' means"
-                text += f" {'+-'[t_mean < 0]} {abs(t_mean):.3g} alpha" if t_mean else ""
+                # Scores have the mean 0, to within rounding.
+                if round(t_mean / self.baseline.t_sd, 9):
+                    text += f" {'+-'[t_mean < 0]} {abs(t_mean):.3g} alpha"
             self.texts[int(row)] = text
 
     def log_constant(self, block: Block) -> float:

@@ -328,3 +328,34 @@ def test_a_simulation_needs_scores_and_ordered_cut_points(data):
     ):
         with pytest.raises(SpecificationError, match=said):
             bayesel.simulate(*FORMULAS, data, params, **{"family": "ordinal"} | options)
+
+
+@pytest.mark.parametrize(
+    ("levels", "error", "said"),
+    [
+        ([9, 5, 2], DataError, r"No level of .* rows \(index"),
+        ([1, 2, 2, 5, 9], SpecificationError, "each level once"),
+        (4, SpecificationError, "each level once"),
+    ],
+)
+def test_an_order_that_is_given_must_have_each_level_once(data, levels, error, said):
+    with pytest.raises(error, match=said):
+        bayesel.SelectionModel(f"C(y, levels={levels}) ~ x", FORMULAS[1], data, "ordinal")
+
+
+def test_reversing_the_levels_reverses_the_slope(data):
+    model = bayesel.SelectionModel("C(y, levels=[9, 5, 2, 1]) ~ x", FORMULAS[1], data, "ordinal")
+    straight = bayesel.SelectionModel("y ~ x", FORMULAS[1], data, "ordinal").fit_mle().params
+    mirrored = model.fit_mle().params
+    assert mirrored["beta[x]"] == pytest.approx(-straight["beta[x]"], abs=1e-5)
+    assert mirrored["cut[9|5]"] == pytest.approx(-straight["cut[5|9]"], abs=1e-5)
+
+
+def test_the_printed_priors_show_no_rounding_error(model):
+    assert "e-1" not in str(model)
+
+
+def test_a_model_with_no_coefficient_says_that_none_can_be_plotted(data):
+    model = bayesel.SelectionModel("y ~ 1", FORMULAS[1], data, "ordinal")
+    with pytest.raises(SpecificationError, match="no coefficient to plot"):
+        bayesel.plots.plot_coefficients(model, model.fit_mle())
