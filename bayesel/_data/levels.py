@@ -37,7 +37,7 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
 
 def in_given_order(column: pd.Series, given: Sequence[object], name: str) -> pd.Series:
     """An ordered categorical with the levels that C(y, levels=[...]) lists."""
-    levels = [plain(level) for level in given] if np.ndim(given) == 1 else []
+    levels = [plain(level) for level in given] if pd.api.types.is_list_like(given) else []
     if not levels or len(set(levels)) < len(levels):
         raise SpecificationError(f"In {name}, levels= must list each level once, the lowest first.")
     codes, _ = match_levels(column, name, levels)

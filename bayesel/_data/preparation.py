@@ -69,21 +69,11 @@ def prepare(
     specification.refuse_one_group(selected, counted, d_left or y_left, d_left is None, kept)
     y, rows = np.full(len(selected), np.nan), kept.copy()
     rows[kept] = selected
-    y[selected], levels = responses.read_outcome(
-        y_left,
-        table,
-        rows,
-        support=kind,
-        family_name=family_name,
-        trials=values["trials"][selected] if "trials" in values else None,
-    )
+    tried = values["trials"][selected] if "trials" in values else None
+    y[selected], levels = responses.read_outcome(y_left, table, rows, kind, family_name, tried)
     refuse_empty_levels(y[selected & counted], levels, y_left.label)
     equations, covariates = _learn(reading, sides, kind, needs, selected, counted)
 
-    others = {v: values[k] for k, v in reading.given.items() if isinstance(v, str)}
-    others |= _left_columns(y_left, table, kept, selected, y)
-    if d_left is not None:
-        others |= _left_columns(d_left, table, kept, np.ones_like(selected), selected)
     for note in notes:
         warn(note)
     return Sample(
@@ -96,7 +86,7 @@ def prepare(
         outcome_name=y_left.label,
         selection_name=d_left.label if d_left else None,
         notes=tuple(notes),
-        frame=replace(reading, columns={**others, **reading.columns}).frame,
+        frame=_frame(table, reading, (y_left, d_left), kept, selected, y),
         source=table,
         design=_design(formulas, equations, reading, [y_left, d_left]),
         missing=missing,
@@ -262,6 +252,23 @@ def _fit_where(
     matrix = np.full((len(frame), part.shape[1]), np.nan)
     matrix[complete] = part
     return equation, matrix
+
+
+def _frame(
+    table: pd.DataFrame,
+    reading: Reading,
+    lefts: tuple[Expression, Expression | None],
+    kept: np.ndarray,
+    selected: np.ndarray,
+    y: np.ndarray,
+) -> pd.DataFrame:
+    """Every column in use, clean, on the kept rows."""
+    y_left, d_left = lefts
+    others = {v: reading.values[k] for k, v in reading.given.items() if isinstance(v, str)}
+    others |= _left_columns(y_left, table, kept, selected, y)
+    if d_left is not None:
+        others |= _left_columns(d_left, table, kept, np.ones_like(selected), selected)
+    return replace(reading, columns={**others, **reading.columns}).frame
 
 
 def _left_columns(

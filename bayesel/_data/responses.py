@@ -56,11 +56,40 @@ def read_indicator(left: Expression, table: pd.DataFrame) -> np.ndarray:
     return indicator
 
 
+def _refuse_impossible(
+    y: np.ndarray,
+    index: pd.Index,
+    name: str,
+    support: Support,
+    family_name: str,
+    trials: np.ndarray | None,
+) -> None:
+    def refuse(bad: np.ndarray, what: str, cure: str) -> None:
+        if bad.any():
+            raise DataError(
+                f"Impossible outcome for the {family_name} family: {name!r} is {what} among the "
+                f"selected, in {name_rows(index, bad, y)}. {cure}"
+            )
+
+    if not support.signed:
+        refuse(y < 0, "negative", "Correct or remove those rows, or choose another family.")
+    if not support.signed and not support.has_lower:
+        refuse(y == 0, "zero", "If zero means not observed, mark those rows as unselected.")
+    if support.whole:
+        refuse(
+            y != np.rint(y),
+            "fractional",
+            "Counts are whole numbers: for a rate or a share, give the count with exposure= or "
+            "trials=; otherwise round it, or choose a continuous family.",
+        )
+    if trials is not None:
+        refuse(y > trials, "above the number of trials", "Correct the outcome or trials=.")
+
+
 def read_outcome(
     left: Expression,
     table: pd.DataFrame,
     rows: np.ndarray,
-    *,
     support: Support,
     family_name: str,
     trials: np.ndarray | None,
@@ -90,26 +119,7 @@ def read_outcome(
             "value that is not positive, or mark those rows as unselected."
         )
 
-    def refuse(bad: np.ndarray, what: str, cure: str) -> None:
-        if bad.any():
-            raise DataError(
-                f"Impossible outcome for the {family_name} family: {name!r} is {what} among the "
-                f"selected, in {name_rows(column.index, bad, y)}. {cure}"
-            )
-
-    if not support.signed:
-        refuse(y < 0, "negative", "Correct or remove those rows, or choose another family.")
-    if not support.signed and not support.has_lower:
-        refuse(y == 0, "zero", "If zero means not observed, mark those rows as unselected.")
-    if support.whole:
-        refuse(
-            y != np.rint(y),
-            "fractional",
-            "Counts are whole numbers: for a rate or a share, give the count with exposure= or "
-            "trials=; otherwise round it, or choose a continuous family.",
-        )
-    if trials is not None:
-        refuse(y > trials, "above the number of trials", "Correct the outcome or trials=.")
+    _refuse_impossible(y, column.index, name, support, family_name, trials)
     if not support.whole and (len(y) > 1 or support.levels) and y.min() == y.max():
         raise DataError(
             f"The outcome {name!r} is {show(y[0])} in every selected row, so there is nothing to "

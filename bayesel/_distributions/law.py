@@ -29,7 +29,7 @@ class Law(ABC):
         """A point in the bulk, which divides the lower tail from the upper."""
 
     @abstractmethod
-    def log_density(self, y: Value) -> Value: ...
+    def log_density(self, y: Value) -> Any: ...
 
     @abstractmethod
     def log_expectation(self, log_weight: Curve, monotone: bool) -> Any:

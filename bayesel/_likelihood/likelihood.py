@@ -26,6 +26,8 @@ _PROBES = np.array(
     [[0.3, 1.1, 0.6, 0.9], [0.2, -0.7, 0.5, -0.3], [0.6, 0.3, 0.4, 0.8], [1, 2, np.nan, np.nan]]
 )
 _PROBED_EXTRA = 2.7
+# For the start, an amount is raised by this share of the mean, so that a 0 has a logarithm.
+_ZERO_LIFT = 1e-3
 
 
 class Likelihood:
@@ -93,7 +95,7 @@ class Likelihood:
             return y, float(mean)
         mean = np.clip(mean, 0.5 / w.sum() if self.recipe.discrete else 1e-300, None)
         mean = min(mean, 1 - 0.5 / w.sum()) if link.log_complement else mean
-        target = link.forward((y + mean) / 2 if self.recipe.discrete else y + 1e-3 * mean)
+        target = link.forward((y + mean) / 2 if self.recipe.discrete else y + _ZERO_LIFT * mean)
         return target, float(link.forward(mean))
 
     def _guess(self, X: np.ndarray, W: np.ndarray) -> tuple[dict[str, float], np.ndarray]:

@@ -16,7 +16,8 @@ from bayesel._likelihood.compiled.fallback import run_kernel
 from bayesel._likelihood.compiled.kernels import kernel, output_keys
 from bayesel._likelihood.compiled.threads import in_parallel
 
-_PIECE = 16_384
+# The rows in one thread's task. Fewer are not worth a hand-over between threads.
+_TASK_ROWS = 16_384
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,15 @@ class RowLikelihood:
         if if_missing:
             missing = np.isnan(columns[-1])
             groups = {term: np.flatnonzero(~missing), if_missing: np.flatnonzero(missing)}
-        pieces = []
+        tasks = []
         for name, rows in groups.items():
             if rows.size:
                 loaded = kernel(self.recipe, name, order)
-                pieces += [(loaded, rows[i : i + _PIECE]) for i in range(0, rows.size, _PIECE)]
+                tasks += [
+                    (loaded, rows[i : i + _TASK_ROWS]) for i in range(0, rows.size, _TASK_ROWS)
+                ]
         in_parallel(
-            lambda piece: run_kernel(piece[0], self.recipe.data, columns, piece[1], out), pieces
+            lambda task: run_kernel(task[0], self.recipe.data, columns, task[1], out), tasks
         )
         return out.reshape(len(out), *eta.shape)
 

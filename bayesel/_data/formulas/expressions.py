@@ -204,6 +204,17 @@ class Memory:
 OnOutside = Callable[[np.ndarray, np.ndarray, float, float], None]
 
 
+def _refuse_misaligned(value: Evaluated, expression: Expression, frame: pd.DataFrame) -> None:
+    inner = value.data if isinstance(value, Factor) else value
+    parts = inner.values() if isinstance(inner, dict) else [inner]
+    moved = isinstance(inner, pd.Series) and not inner.index.equals(pd.RangeIndex(len(frame)))
+    if moved or any(np.shape(part)[:1] != (len(frame),) for part in parts):
+        raise SpecificationError(
+            f"The term {expression.label} does not give one value for each row, in the rows' "
+            "order. Compute the column first."
+        )
+
+
 def evaluate(
     expression: Expression, frame: pd.DataFrame, memory: Memory, outside: OnOutside | None = None
 ) -> Evaluated:
@@ -249,12 +260,5 @@ def evaluate(
             f"Cannot evaluate {expression.label}: {type(error).__name__}: "
             f"{str(error).rstrip('.')}. {cure}"
         ) from error
-    inner = value.data if isinstance(value, Factor) else value
-    parts = inner.values() if isinstance(inner, dict) else [inner]
-    moved = isinstance(inner, pd.Series) and not inner.index.equals(pd.RangeIndex(len(frame)))
-    if moved or any(np.shape(part)[:1] != (len(frame),) for part in parts):
-        raise SpecificationError(
-            f"The term {expression.label} does not give one value for each row, in the rows' "
-            "order. Compute the column first."
-        )
+    _refuse_misaligned(value, expression, frame)
     return value

@@ -85,21 +85,21 @@ class Mechanism:
         """
         return ops.log1mexp(ops.minimum(self.log_cdf(h), -_LEAST_TAIL))
 
-    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+    def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Any:
         """log G(y), or log(1 - G(y))."""
         return self.log_cdf(joint.h(y)) if selected else self.log_sf(joint.h(y))
 
-    def _log_joint(self, joint: JointLaw, y: Value, selected: bool) -> Value:
+    def _log_joint(self, joint: JointLaw, y: Value, selected: bool) -> Any:
         """log f(y) G(y), or log f(y) (1 - G(y))."""
         return joint.law.log_density(y) + self._log_weight(joint, y, selected)
 
-    def _log_probability(self, joint: JointLaw, selected: bool) -> Value:
+    def _log_probability(self, joint: JointLaw, selected: bool) -> Any:
         """log pi, or log(1 - pi). Neither is ever taken from the other by subtraction."""
         return joint.law.log_expectation(
             lambda y: self._log_weight(joint, y, selected), joint.dependence.monotone
         )
 
-    def _mean_given(self, joint: JointLaw, selected: bool) -> Value | None:
+    def _mean_given(self, joint: JointLaw, selected: bool) -> Any:
         """E(Y | side), or None where it has no closed form."""
         return None
 

@@ -81,6 +81,25 @@ def extreme_rows(likelihood: Likelihood, z: np.ndarray) -> list[str]:
     ]
 
 
+def _rival_warnings(curve: ProfileCurve, peaks: list[Peak], what: str) -> list[str]:
+    objective, best, messages = curve.objective, peaks[0], []
+    top, unit = best.point.value, objective.likelihood.weight_unit
+    # The maximum uphill from alpha = 0 is the one that a local optimiser reports.
+    origin = min(curve.points, key=lambda point: abs(point.alpha))
+    uphill = [p for p in peaks if (p.point.alpha - origin.alpha) * origin.slope >= 0]
+    local = min(uphill or [best], key=lambda peak: abs(peak.point.alpha))
+    if any(peak is local or peak.point.value > top - _RIVAL for peak in peaks[1:]):
+        listed = "; ".join(
+            f"{unit * p.point.value:.2f} at {describe_alpha(objective, p.point.alpha, p.place)}"
+            for p in peaks
+        )
+        messages.append(
+            f"The {what} has several maxima: {listed}. This fit is the highest; other software may "
+            "report a lower local maximum. Look at profile().plot()."
+        )
+    return messages
+
+
 def profile_warnings(curve: ProfileCurve, peaks: list[Peak], mode_held: list[int]) -> list[str]:
     objective, best = curve.objective, peaks[0]
     likelihood, top = objective.likelihood, best.point.value
@@ -121,19 +140,7 @@ def profile_warnings(curve: ProfileCurve, peaks: list[Peak], mode_held: list[int
                     "The maximum is near the edge, and a standard error misleads: report "
                     "alpha_interval()."
                 )
-    # The maximum uphill from alpha = 0 is the one that a local optimiser reports.
-    origin = min(curve.points, key=lambda point: abs(point.alpha))
-    uphill = [p for p in peaks if (p.point.alpha - origin.alpha) * origin.slope >= 0]
-    local = min(uphill or [best], key=lambda peak: abs(peak.point.alpha))
-    if any(peak is local or peak.point.value > top - _RIVAL for peak in peaks[1:]):
-        listed = "; ".join(
-            f"{unit * p.point.value:.2f} at {describe_alpha(objective, p.point.alpha, p.place)}"
-            for p in peaks
-        )
-        messages.append(
-            f"The {what} has several maxima: {listed}. This fit is the highest; other software may "
-            "report a lower local maximum. Look at profile().plot()."
-        )
+    messages += _rival_warnings(curve, peaks, what)
     for point in curve.stalled:
         if abs(curve.s(point.alpha)) < _HARMLESS_STALL and point.value > top - IRRELEVANT:
             messages.append(

@@ -25,6 +25,7 @@ from bayesel._distributions.recipe import Recipe
 from bayesel._distributions.scores import Scores
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.parameters import Parameters, Params
+from bayesel._likelihood.rows import RowLikelihood
 from bayesel._math.random import Seed, generator
 from bayesel._results.simulation.sampler import draw_response, family_dtype
 
@@ -53,6 +54,26 @@ def _outcome_column(left: Piece, functions: Mapping[str, object]) -> tuple[str, 
         f"simulate cannot work back from the left side {left.label} to a column. Give a plain "
         f"name, or one of {', '.join(f'{name}(y)' for name in _INVERSES)}."
     )
+
+
+def _checked_lefts(
+    formulas: list[ParsedFormula], functions: Mapping[str, object], keep_unselected: bool
+) -> tuple[str, Inverse | None]:
+    """The outcome's column and the way back to it, if both left sides can be written."""
+    y_left, d_left = (formula.left for formula in formulas[:2])
+    assert y_left is not None
+    column, inverse = _outcome_column(y_left, functions)
+    if d_left is not None and d_left.code is not None:
+        raise SpecificationError(
+            f"simulate cannot work back from the left side {d_left.label} to a column. Give the "
+            'indicator a plain name, as in "selected ~ x + z".'
+        )
+    if keep_unselected and d_left is None:
+        raise SpecificationError(
+            "With keep_unselected=True, only an indicator can show who is selected. Give the "
+            'selection formula a left side, as in "selected ~ x + z".'
+        )
+    return column, inverse
 
 
 def _refuse_clash(drawn: list[str], formulas: list[ParsedFormula], named: list[PerRow]) -> None:
@@ -93,6 +114,27 @@ def _levels(recipe: Recipe, params: Params) -> tuple[object, ...]:
     except ValueError:
         return tuple(chain)
     return numbers if list(map(str, numbers)) == chain else tuple(chain)
+
+
+def _draw(
+    at: RowLikelihood, inverse: Inverse | None, index: pd.Index, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's left side, the value of its column, and whether it is selected."""
+    recipe = at.recipe
+    with np.errstate(all="ignore"):
+        y = draw_response(at, rng)
+        chance = np.exp(at.term("log_G", y))
+        y = recipe.family._decode(y, rng)
+        recorded = y if inverse is None else inverse(y)
+        bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > _CAPPED_COUNT))
+    if bad.any():
+        raise SpecificationError(
+            f"At these params the outcome, or its chance of selection, overflows or is undefined "
+            f"in {name_rows(index, bad)}. Check the coefficients against the covariates' "
+            "units, and that the family has the moments that the dependence needs."
+        )
+    selected = rng.random(len(y)) < chance
+    return y, recorded, selected
 
 
 def simulate(
@@ -159,19 +201,7 @@ def simulate(
         functions=functions,
     )
     formulas = [parse(text) for text in (outcome, selection, *by_name.values())]
-    y_left, d_left = (formula.left for formula in formulas[:2])
-    assert y_left is not None
-    column, inverse = _outcome_column(y_left, functions)
-    if d_left is not None and d_left.code is not None:
-        raise SpecificationError(
-            f"simulate cannot work back from the left side {d_left.label} to a column. Give the "
-            'indicator a plain name, as in "selected ~ x + z".'
-        )
-    if keep_unselected and indicator is None:
-        raise SpecificationError(
-            "With keep_unselected=True, only an indicator can show who is selected. Give the "
-            'selection formula a left side, as in "selected ~ x + z".'
-        )
+    column, inverse = _checked_lefts(formulas, functions, keep_unselected)
     drawn = [column] if indicator is None else [column, indicator]
     _refuse_clash(drawn, formulas, [trials, offset, exposure, selection_offset])
 
@@ -179,19 +209,7 @@ def simulate(
     recipe = recipe.fitted(np.zeros(0), np.zeros(0), levels, scores)
     parameters, rng = Parameters(recipe, rows.terms), generator(random_seed)
     at = parameters.rows(parameters.vector(params), rows)
-    with np.errstate(all="ignore"):
-        y = draw_response(at, rng)
-        chance = np.exp(at.term("log_G", y))
-        y = recipe.family._decode(y, rng)
-        recorded = y if inverse is None else inverse(y)
-        bad = np.isnan(chance) | ~np.isfinite(recorded) | (recipe.discrete & (y > _CAPPED_COUNT))
-    if bad.any():
-        raise SpecificationError(
-            f"At these params the outcome, or its chance of selection, overflows or is undefined "
-            f"in {name_rows(rows.index, bad)}. Check the coefficients against the covariates' "
-            "units, and that the family has the moments that the dependence needs."
-        )
-    selected = rng.random(len(y)) < chance
+    y, recorded, selected = _draw(at, inverse, rows.index, rng)
     if keep_unselected:
         table[column] = recorded if inverse else y.astype(family_dtype(recipe))
     else:
