@@ -1,5 +1,7 @@
 """What import-linter's layers leave unchecked."""
 
+import ast
+import re
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -22,3 +24,26 @@ def test_each_folder_is_small_and_says_what_it_is_for():
     for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
         assert len(list(folder.glob("*.py"))) <= 14, folder
         assert (folder / "__init__.py").read_text().startswith('"""'), folder
+
+
+def test_under_one_argument_in_twenty_has_no_real_type():
+    """Containers of `Any` count, and so do the aliases that mention it, such as `Operand`."""
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    nodes = [node for tree in trees for node in ast.walk(tree)]
+
+    def words(annotation):
+        return set(re.findall(r"\w+", ast.unparse(annotation))) if annotation else {"Any"}
+
+    aliases = [node for node in nodes if isinstance(node, ast.TypeAlias)]
+    vague = {"Any"} | {alias.name.id for alias in aliases if "Any" in words(alias.value)}
+    arguments = [
+        argument
+        for node in nodes
+        if isinstance(node, ast.FunctionDef)
+        for argument in ast.walk(node.args)
+        if isinstance(argument, ast.arg) and argument.arg not in ("self", "cls")
+    ]
+    assert "Operand" in vague
+    assert 20 * sum(bool(words(argument.annotation) & vague) for argument in arguments) < len(
+        arguments
+    )
