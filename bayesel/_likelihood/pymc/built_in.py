@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -11,8 +13,11 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from bayesel._distributions.families import FAMILIES
+from bayesel._distributions.families.ordinal import Ordinal
 from bayesel._distributions.family import Family
+from bayesel._distributions.links import LINKS, Link
 from bayesel._distributions.pymc_poisson_lognormal import PoissonLognormal
+from bayesel._likelihood.pymc.ordered import OrderedResponse
 from bayesel._math.tensors.tools import as_float, known
 
 # Stands for log(0) where a mean or a probability is at the end of its range. It is log(1e-100),
@@ -22,7 +27,7 @@ _LOG_ZERO = -230.0
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """A distribution in its family's terms, under the family's default link."""
+    """A distribution in its family's terms."""
 
     name: str
     eta: TensorVariable
@@ -37,6 +42,15 @@ class BuiltIn:
     @property
     def family(self) -> Family:
         return FAMILIES[self.name]
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.family.links[0]]
+
+    @property
+    def constraints(self) -> list[TensorVariable]:
+        """All that valid parameters satisfy."""
+        return [*self.conditions, *(x > 0 for x in self.extras)]
 
     def possible(self, y: TensorVariable) -> TensorVariable:
         """Whether y lies in the support."""
@@ -53,6 +67,33 @@ class BuiltIn:
     def excluded(self, y: TensorVariable) -> TensorVariable:
         """Whether parameters at the end of their range rule y out."""
         return ((y > 0) & self.always_none) | ((y < self.trials) & self.always_all)
+
+
+@dataclass(frozen=True)
+class BuiltInOrdinal(BuiltIn):
+    """Its extras are the cut points."""
+
+    link_name: str = "probit"
+
+    @classmethod
+    def of(cls, response: OrderedResponse) -> Self:
+        cuts = tuple(response.cuts[..., k] for k in range(response.cuts.type.shape[-1]))
+        return cls("ordinal", response.eta, cuts, link_name=response.link)
+
+    @property
+    def family(self) -> Family:
+        return Ordinal(range(len(self.extras) + 1))
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def constraints(self) -> list[TensorVariable]:
+        return [below <= above for below, above in pairwise(self.extras)]
+
+    def possible(self, y: TensorVariable) -> TensorVariable:
+        return (y >= 0) & (y <= len(self.extras)) & pt.eq(y, pt.floor(y))
 
 
 def _argument_of(function: type[ps.ScalarOp], x: TensorVariable) -> TensorVariable | None:

@@ -15,10 +15,11 @@ from bayesel._distributions.dependence import Dependence, Relative, Standardized
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
 from bayesel._distributions.mechanisms.exponential import Exponential
 from bayesel._distributions.recipe import Recipe
-from bayesel._likelihood.pymc.built_in import BuiltIn, recognise
+from bayesel._likelihood.pymc.built_in import BuiltIn, BuiltInOrdinal, recognise
 from bayesel._likelihood.pymc.components import checked_logp, decompose
 from bayesel._likelihood.pymc.graph import Take, by_side
 from bayesel._likelihood.pymc.law import PiecewiseLaw
+from bayesel._likelihood.pymc.ordered import OrderedResponse
 from bayesel._likelihood.pymc.rows_op import compiled_log_likelihood, compiled_log_weight
 from bayesel._math.tensors.tools import as_float, folded
 
@@ -34,6 +35,9 @@ class SelectionInputs:
     dependence: Dependence
     mean: TensorVariable | None = None
     sd: TensorVariable | None = None
+    bends: tuple[TensorVariable, ...] = ()
+    # `dist` once more, as the kernels take it. PyMC's rewrites would hide this form later.
+    ordered: OrderedResponse | None = None
     # For a subclass: further inputs of the node, and any object that can be pickled.
     carried: tuple[TensorVariable, ...] = ()
     context: Any = None
@@ -43,11 +47,14 @@ class SelectionInputs:
     @property
     def tensors(self) -> list[TensorVariable]:
         """Those that broadcast to the variable's shape."""
-        return [x for x in (self.dist, self.tau, self.alpha, self.mean, self.sd) if x is not None]
+        given = (self.dist, self.tau, self.alpha, self.mean, self.sd, *self.bends)
+        return [x for x in given if x is not None]
 
     @property
     def built_in(self) -> BuiltIn | None:
-        return recognise(self.dist) if self.mean is None and self.sd is None else None
+        if self.mean is not None or self.sd is not None:
+            return None
+        return BuiltInOrdinal.of(self.ordered) if self.ordered else recognise(self.dist)
 
 
 def needs_nonnegative(mechanism: str | Mechanism, dependence: str | Dependence | None) -> bool:
@@ -57,11 +64,11 @@ def needs_nonnegative(mechanism: str | Mechanism, dependence: str | Dependence |
 
 
 def _recipe(selection: SelectionInputs, built_in: BuiltIn) -> Recipe:
-    return Recipe.choose(built_in.family, None, selection.mechanism, selection.dependence)
+    return Recipe(built_in.family, built_in.link, selection.mechanism, selection.dependence)
 
 
 def _compiled(selection: SelectionInputs, built_in: BuiltIn, y: TensorVariable) -> TensorVariable:
-    recipe = _recipe(selection, built_in)
+    recipe, extras = _recipe(selection, built_in), (*selection.bends, *built_in.extras)
     impossible = folded(~(pt.isnan(y) | built_in.possible(y)))
     inside = folded(pt.switch(impossible, as_float(0.0 if recipe.discrete else 1.0), y))
     term = compiled_log_likelihood(
@@ -69,16 +76,16 @@ def _compiled(selection: SelectionInputs, built_in: BuiltIn, y: TensorVariable) 
         built_in.eta,
         selection.tau,
         selection.alpha,
-        built_in.extras,
+        extras,
         built_in.trials,
         inside,
     )
     if built_in.always_none is not np.False_:
         impossible = impossible | built_in.excluded(y)
-    conditions = [*built_in.conditions, *(x > 0 for x in built_in.extras)]
+    conditions = built_in.constraints
     message = f"the parameters of the {built_in.name} distribution are in their ranges"
     if isinstance(selection.dependence, Standardized) and not recipe.is_copula:
-        conditions.append(recipe.row(built_in.eta, built_in.extras, built_in.trials).sd > 0)
+        conditions.append(recipe.row(built_in.eta, extras, built_in.trials).sd > 0)
         message += ", and its sd exists"
     return check_parameters(pt.switch(impossible, -np.inf, term), *conditions, msg=message)
 
@@ -91,7 +98,7 @@ def _joint_law(selection: SelectionInputs) -> JointLaw:
     law = PiecewiseLaw(
         selection.dist, decompose(selection.dist, nonnegative), given, selection.dtype
     )
-    return JointLaw(law, selection.dependence, selection.tau, selection.alpha)
+    return JointLaw(law, selection.dependence, selection.tau, selection.alpha, selection.bends)
 
 
 def _plain(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
@@ -108,9 +115,8 @@ def _plain(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
     def unselected(take: Take) -> TensorVariable:
         if not law.familiar:
             return take(mechanism._log_probability(joint, False))
-        rows = JointLaw(
-            law.take(take), selection.dependence, take(selection.tau), take(selection.alpha)
-        )
+        tau, alpha, *bends = map(take, (selection.tau, selection.alpha, *selection.bends))
+        rows = JointLaw(law.take(take), selection.dependence, tau, alpha, bends)
         return mechanism._log_probability(rows, False)
 
     shapes = [selected if x is selection.dist else x for x in selection.tensors]
@@ -138,8 +144,8 @@ def log_weight(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
     built_in = selection.built_in
     if not built_in:
         return selection.mechanism._log_weight(_joint_law(selection), y, True)
-    recipe = _recipe(selection, built_in)
-    arguments = (built_in.eta, selection.tau, selection.alpha, built_in.extras, built_in.trials)
+    recipe, extras = _recipe(selection, built_in), (*selection.bends, *built_in.extras)
+    arguments = (built_in.eta, selection.tau, selection.alpha, extras, built_in.trials)
     if recipe.is_copula:
         return compiled_log_weight(recipe, *arguments, y)
     return selection.mechanism._log_weight(recipe.case(*arguments), y, True)

@@ -9,14 +9,17 @@ from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesel._distributions.copulas.base import Copula
-from bayesel._distributions.dependence import Dependence
+from bayesel._distributions.dependence import Dependence, Standardized
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import choose_selection
+from bayesel._distributions.scores import Scores
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.pymc.built_in import recognise
 from bayesel._likelihood.pymc.components import decompose
 from bayesel._likelihood.pymc.log_probability import SelectionInputs, needs_nonnegative
 from bayesel._likelihood.pymc.observed import observed_tensor
+from bayesel._likelihood.pymc.ordered import recognise_ordered
+from bayesel._likelihood.pymc.scoring import split_bends, with_scores
 from bayesel._likelihood.pymc.variable import SelectionRV
 from bayesel._math.tensors.tools import as_float, double_precision
 
@@ -100,10 +103,18 @@ class Selection(Distribution):
         Also "logit", "cloglog", "exponential", "gaussian_copula" and, for a StudentT, "t_copula".
     dependence : str or Dependence, optional
         "relative" (the default for a response that is never negative), "standardized" (the
-        default for any other) or "linear".
+        default for any other), "linear", "score" or "flexible". The last two suit an ordered
+        response, such as `pm.OrderedProbit.dist`.
     mean, sd : tensor_like of float, optional
         The moments of `dist` that the dependence form uses. Pass them where they cannot be
         derived, or to use another centre and scale.
+    scores : array_like or dict, optional
+        t(y) for "score" and "flexible": one number for each level from 0 up, or a dict from
+        outcomes to numbers. The default is the normal scores of the observed outcomes, which must
+        then be given and must not be `pm.Data`.
+    bends : tensor_like of float, optional
+        For "flexible": the weights of the quadratic and the cubic bend, along the last axis. A
+        response with three levels has the first alone.
     observed : array_like, optional
         NaN, None, `pd.NA` or a masked entry marks an unselected row. Nothing is imputed.
     selected : array_like or tensor of 0 and 1, optional
@@ -143,7 +154,7 @@ class Selection(Distribution):
                 f"`selected` says which rows of `observed` were seen, and {name!r} has no "
                 "`observed`. Pass both, or neither."
             )
-        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+        return super().__new__(cls, name, *args, observed=observed, _observed=observed, **kwargs)
 
     @classmethod
     def dist(
@@ -155,6 +166,9 @@ class Selection(Distribution):
         dependence: str | Dependence | None = None,
         mean: TensorLike | None = None,
         sd: TensorLike | None = None,
+        *,
+        scores: Scores | None = None,
+        bends: TensorLike | None = None,
         **kwargs: object,
     ) -> TensorVariable:
         """Make an unnamed variable, for `pm.logp` and `pm.draw`.
@@ -173,6 +187,11 @@ class Selection(Distribution):
             The form of h(y). `Selection` lists the names and the defaults.
         mean, sd : tensor_like of float, optional
             The moments of `dist` that the dependence form uses, where they cannot be derived.
+        scores : array_like or dict, optional
+            t(y) for "score" and "flexible", which need it here: one number for each level from 0
+            up, or a dict from outcomes to numbers.
+        bends : tensor_like of float, optional
+            For "flexible": the weights of the quadratic and the cubic bend, along the last axis.
         **kwargs
             `shape` or `size`, as for any PyMC distribution.
 
@@ -190,6 +209,14 @@ class Selection(Distribution):
         _check_distribution(dist)
         mechanism = "probit" if mechanism is None else mechanism
         mean, sd = (None if x is None else as_float(x) for x in (mean, sd))
-        chosen = _choose(dist, mechanism, dependence, mean is not None or sd is not None)
-        selection = SelectionInputs(dist, as_float(tau), as_float(alpha), *chosen, mean, sd)
+        mechanism, form = _choose(dist, mechanism, dependence, mean is not None or sd is not None)
+        # PyMC does not pass `observed` on to this method, so `__new__` does.
+        form = with_scores(form, dist, scores, kwargs.pop("_observed", None))
+        # The kernels take an ordered response's variance as a difference, which can cancel.
+        needs_sd = isinstance(form, Standardized) and not isinstance(mechanism, Copula)
+        selection = SelectionInputs(
+            *(dist, as_float(tau), as_float(alpha), mechanism, form, mean, sd),
+            bends=split_bends(form, bends),
+            ordered=None if needs_sd else recognise_ordered(dist),
+        )
         return super().dist([selection], **kwargs)

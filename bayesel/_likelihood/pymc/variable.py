@@ -60,25 +60,30 @@ def _sizes(dist: TensorVariable) -> list[TensorVariable]:
     return [own, *(size for component in _components(dist) for size in _sizes(component))]
 
 
-def _flatten(selection: SelectionInputs) -> list[Variable]:
+def _parameters(selection: SelectionInputs) -> list[Variable]:
+    """What the user gave, with the generators and sizes of the distribution."""
     moments = [x for x in (selection.mean, selection.sd) if x is not None]
-    return [
-        *_arguments(selection.dist),
-        selection.tau,
-        selection.alpha,
-        *moments,
-        *selection.carried,
-    ]
+    return [*_arguments(selection.dist), selection.tau, selection.alpha, *moments, *selection.bends]
+
+
+def _flatten(selection: SelectionInputs) -> list[Variable]:
+    ordered = (selection.ordered.eta, selection.ordered.cuts) if selection.ordered else ()
+    return [*_parameters(selection), *ordered, *selection.carried]
 
 
 def _unflatten(template: SelectionInputs, inputs: Sequence[Variable]) -> SelectionInputs:
-    rest = iter(inputs)
-    dist = _with_arguments(template.dist, rest)
-    tau, alpha, mean, sd = (
-        None if x is None else next(rest)
-        for x in (template.tau, template.alpha, template.mean, template.sd)
+    rest, ordered = iter(inputs), template.ordered
+    return replace(
+        template,
+        dist=_with_arguments(template.dist, rest),
+        tau=next(rest),
+        alpha=next(rest),
+        mean=None if template.mean is None else next(rest),
+        sd=None if template.sd is None else next(rest),
+        bends=tuple(next(rest) for _ in template.bends),
+        ordered=replace(ordered, eta=next(rest), cuts=next(rest)) if ordered else None,
+        carried=tuple(rest),
     )
-    return replace(template, dist=dist, tau=tau, alpha=alpha, mean=mean, sd=sd, carried=tuple(rest))
 
 
 def _settled(outer: Variable, inner: Variable) -> Variable:
@@ -144,7 +149,7 @@ class SelectionRV(SymbolicRandomVariable):
         hidden = _sizes(template.dist)
         shown = [
             i
-            for i, x in enumerate(inner[: len(inner) - 1 - len(selection.carried)])
+            for i, x in enumerate(inner[: len(_parameters(selection))])
             if isinstance(x.type, TensorType) and x not in hidden
         ]
         op = cls(inputs=inner, outputs=[draw, *updates.values()], template=template, shown=shown)
