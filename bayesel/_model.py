@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Never
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -21,7 +21,8 @@ from bayesel._distributions.family import Family
 from bayesel._distributions.mechanisms.base import Mechanism
 from bayesel._distributions.recipe import Recipe
 from bayesel._distributions.scores import Scores
-from bayesel._errors import warn
+from bayesel._errors import SpecificationError, warn
+from bayesel._estimation.mode.covariance import Groups
 from bayesel._estimation.mode.search import find_mode
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.priors.prior import Prior, assign_priors
@@ -362,6 +363,7 @@ class SelectionModel(Reported):
         offset: PerRow = None,
         exposure: PerRow = None,
         selection_offset: PerRow = None,
+        **unknown: Never,
     ) -> pd.DataFrame | xr.DataArray:
         """Predictions for the fitted rows or for `data`, on the scale of the formula's left side.
 
@@ -392,6 +394,11 @@ class SelectionModel(Reported):
         """
         from bayesel._results.prediction.predict import predict
 
+        for name in unknown:
+            raise SpecificationError(
+                f"Unknown option {name!r}. Choose from: level, draws, trials, offset, exposure, "
+                "selection_offset."
+            )
         return predict(
             self._likelihood,
             fit,
@@ -439,6 +446,51 @@ class SelectionModel(Reported):
         from bayesel._results.prediction.effects import marginal_effects
 
         return marginal_effects(self._likelihood, fit, kind, level=level, draws=draws)
+
+    def population_mean(
+        self,
+        fit: ModeFit | xr.DataTree,
+        by: Groups | None = None,
+        groups: Groups | None = None,
+        level: float = 0.95,
+        *,
+        draws: int | None = None,
+    ) -> pd.DataFrame:
+        """The mean of the outcome over all rows, seen or not.
+
+        Each seen outcome is kept, and each unseen one is replaced by its expectation given that it
+        was not seen. The interval carries the uncertainty of both the parameters and the rows.
+        A `SelectionWarning` says so where a model with fewer assumptions fits better and gives
+        another answer.
+
+        Parameters
+        ----------
+        fit : ModeFit or DataTree
+        by : str or array, optional
+            A column's name, or a label for each row: a mean is given for each of its levels.
+        groups : str or array, optional
+            The clusters, where rows are not independent.
+        level : float
+            That of the intervals.
+        draws : int, optional
+            Thin a posterior to this many for each chain.
+
+        Returns
+        -------
+        DataFrame
+            The row "all", or a row for each level of `by`. The columns are `estimate`, `se`,
+            `lower` and `upper`; `selected_mean`, of the seen outcomes alone; `at_random`, the
+            estimate if selection did not depend on the outcome; and `bound_low` and `bound_high`,
+            with every unseen outcome at an end of its range. Its `attrs["warnings"]` keeps what
+            was said.
+
+        Examples
+        --------
+        >>> model.population_mean(model.fit_mle(), by="region")
+        """
+        from bayesel._results.population.table import population_mean
+
+        return population_mean(self._problem, fit, by, groups, level, draws)
 
     def prior_predictive(self, draws: int = 500, random_seed: Seed = None) -> xr.DataTree:
         """Draws from the priors, and of `selected` and `y_selected` given them.
@@ -526,7 +578,8 @@ class SelectionModel(Reported):
         Returns
         -------
         DataFrame
-            A row for each α.
+            A row for each α. Its `population_mean` keeps the seen outcomes, and lies between
+            `bound_low` and `bound_high`. Its `mean` is the average of the model's E(Y).
 
         Examples
         --------

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bayesel import ops
 from bayesel._distributions.law import Law
 from bayesel._errors import SpecificationError
+from bayesel._math.backend import run_formula
 from bayesel._math.types import Value
 
 
@@ -97,7 +98,7 @@ class Dependence:
 
     def _index(self, y: Value, tau: Value, alpha: Value, bends: Sequence[Value], row: Law) -> Value:
         """`h`, for y as the likelihood sees it."""
-        return self.h(row.value(y), tau, alpha, row)
+        return run_formula(self.h, row.value(y), tau, alpha, row)
 
     def __repr__(self) -> str:
         return self.name

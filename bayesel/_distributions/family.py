@@ -76,6 +76,9 @@ class Family(ABC):
     # The arrays that its formulas read with `look_up`.
     _tables: tuple[np.ndarray, ...] = ()
 
+    # The standard error of each level's value, where those are means of seen outcomes.
+    _value_errors: np.ndarray = np.zeros(0)
+
     @abstractmethod
     def log_density(self, y: Value, row: FamilyLaw) -> Value:
         """log f(y), with all its constants.
@@ -190,6 +193,10 @@ class Family(ABC):
     def _fitted(self, y: np.ndarray, weights: np.ndarray, levels: tuple[object, ...]) -> Family:
         """The family for these selected outcomes, where it has something to learn from them."""
         return self
+
+    def _with_value_moved(self, level: int, step: float) -> Family:
+        """A copy in which a level counts as that much more. Only a family with levels has one."""
+        raise NotImplementedError
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
         """Outcomes as its formulas take them. NaN stays NaN."""

@@ -211,6 +211,16 @@ class Recipe:
         return np.concatenate([*self.tables, [0.0]])
 
     @property
+    def allows_for_bends(self) -> bool:
+        """Whether the population mean's interval also covers a dependence that is not straight.
+
+        A user who asks for no shape of the outcome has not vouched for one of the dependence.
+        """
+        support = self.family._support
+        could_bend = len(self.family._cuts) > 1 and not self.dependence._bends
+        return support.levels and not support.ordered and could_bend
+
+    @property
     def is_copula(self) -> bool:
         return isinstance(self.mechanism, Copula)
 

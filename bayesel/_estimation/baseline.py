@@ -48,7 +48,7 @@ def find_baseline(likelihood: Likelihood) -> Baseline:
         raise DataError(
             "The likelihood is not finite even at the start, with no selection bias. Look for "
             "extreme values in the outcome and the offsets; with a family or mechanism of your "
-            "own, check its formulas."
+            "own, check its formulas, and that its density totals one."
         )
     mean, sd = likelihood.t_moments(found.z)
     # Under the exponential mechanism alpha is added to exp(tau), so it does not shift the index.

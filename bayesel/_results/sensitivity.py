@@ -7,50 +7,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
-from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SpecificationError, warn
-from bayesel._estimation.mode.curve import EXACT, ProfileCurve
-from bayesel._estimation.mode.scan import start_curve
+from bayesel._estimation.mode.curve import ProfileCurve
 from bayesel._estimation.mode.search import (
-    Mode,
     alpha_range,
     find_mode,
-    independent_fit,
-    judge,
-    point_at,
 )
 from bayesel._estimation.objective import Objective
-from bayesel._results.fit import ModeFit
+from bayesel._results.held import fit_at
+from bayesel._results.population.completion import Completion
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import (
     Quantity,
     averaging_rows,
-    bounded_mean,
-    unbounded_mean,
+    mean_interval,
 )
 
 # In the curve's s = asinh(alpha sd(t)). For a correlation they are rho = 0.9 and rho = 0.995.
 _USUAL, _FURTHEST = 1.5, 3.0
-
-
-def fit_at(curve: ProfileCurve, alpha: float) -> ModeFit:
-    """The fit with alpha held, from the points already on the curve."""
-    return ModeFit(curve.objective, judge(curve, point_at(curve, alpha, EXACT), "fixed", []), curve)
-
-
-def independent(objective: Objective) -> ModeFit:
-    """The two equations fitted apart: the fit if selection does not depend on the outcome."""
-    likelihood, fixed = objective.likelihood, objective.parameters.dependence
-    if len(fixed) == 1:
-        return fit_at(start_curve(objective), 0.0)
-    found = independent_fit(objective)
-    values, height = (
-        likelihood.to_values(found.z).tolist(),
-        likelihood.weight_unit * found.local.value,
-    )
-    return ModeFit(
-        objective, Mode(values, height, height, found.solved, "fixed", fixed, [], [], [])
-    )
 
 
 def _default_alphas(curve: ProfileCurve, interval: tuple[float, float]) -> np.ndarray:
@@ -64,13 +38,6 @@ def _default_alphas(curve: ProfileCurve, interval: tuple[float, float]) -> np.nd
     grid = [curve.alpha(k * spacing) for k in range(int(first / spacing), int(last / spacing) + 1)]
     marks = [alpha for alpha in (*interval, curve.top.alpha) if first <= curve.s(alpha) <= last]
     return np.unique([*grid, *marks])
-
-
-def _interval(recipe: Recipe, mean: float, reach: float, trials: float) -> np.ndarray:
-    """Symmetric on the scale where the mean has no bounds."""
-    below, free, above = unbounded_mean(recipe, mean + np.array([-1e-4, 0, 1e-4]) * reach, trials)
-    with np.errstate(over="ignore"):
-        return bounded_mean(recipe, free + np.array([-1, 1]) * (above - below) / 2e-4, trials)
 
 
 def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) -> pd.DataFrame:
@@ -91,22 +58,28 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
     weights = weights / weights.sum()
     trials = 1.0 if covariates.trials is None else weights @ covariates.trials
 
+    # `averaging_rows` has said so, if some unseen outcomes cannot be predicted.
+    completion = Completion(likelihood)
+    low, high = completion.bounds()[:, 0]
+
     found, doubtful = {}, []
     for alpha in sorted(set(grid), key=abs):
         fit = fit_at(curve, alpha)
         delta = Delta(fit)
         value, gradient = delta.total(mean, covariates, weights)
         error = float(delta.errors(gradient))
-        ends = _interval(recipe, float(value), reach * error, trials)
+        lower, upper = mean_interval(recipe, float(value), reach * error, trials)
         params = fit.params.drop("alpha", errors="ignore")
         rho = {"rho": params.pop("rho")} if parameters.has_rho else {}
-        means = {
+        found[alpha] = {"alpha": alpha, **rho, "loglik": fit.loglik, **params.to_dict()}
+        found[alpha] |= {
             "mean": float(value),
             "mean_se": error,
-            "mean_lower": ends[0],
-            "mean_upper": ends[1],
+            "mean_lower": lower,
+            "mean_upper": upper,
         }
-        found[alpha] = {"alpha": alpha, **rho, "loglik": fit.loglik, **params.to_dict(), **means}
+        found[alpha] |= {"population_mean": completion.means(fit._values)[0]}
+        found[alpha] |= {"bound_low": low, "bound_high": high}
         doubtful += [alpha] if delta.lacking or not fit.converged else []
     if doubtful:
         warn(

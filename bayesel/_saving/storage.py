@@ -58,17 +58,17 @@ def from_json(text: str) -> Record:
     return json.loads(text, object_hook=lambda d: float(d["$float"]) if [*d] == ["$float"] else d)
 
 
-def _check_formulas(main: Iterable[str], auxiliary: Iterable[str], columns: pd.Index) -> None:
+def _check_formulas(main: Iterable[str], auxiliary: Iterable[str], table: pd.DataFrame) -> None:
     """An auxiliary formula's left side is a parameter's name, and is never evaluated."""
     for formula in (*main, *("~" + str(text).partition("~")[2] for text in auxiliary)):
-        check_formula_is_safe(formula, columns)
+        check_formula_is_safe(formula, table)
 
 
 def to_dataset(sample: Sample) -> xr.Dataset:
     design, table = sample.design, sample.source
     try:
         main = design.formulas[OUTCOME], design.formulas[SELECTION]
-        _check_formulas(main, design.auxiliary.values(), sample.frame.columns)
+        _check_formulas(main, design.auxiliary.values(), sample.frame)
         if design.functions:
             raise SpecificationError(f"its formulas call your own {listing(design.functions)}")
     except SpecificationError as error:
@@ -123,7 +123,7 @@ def from_dataset(dataset: xr.Dataset) -> dict[str, Any]:
         ) from error
     try:
         main = result["outcome"], result["selection"]
-        _check_formulas(main, result.get("auxiliary", ()), result["data"].columns)
+        _check_formulas(main, result.get("auxiliary", ()), result["data"])
     except SpecificationError as error:
         raise DataError(
             f"The saved formula is refused: {str(error).rstrip('.')}. bayesel saves no such "

@@ -14,9 +14,9 @@ from bayesel._model import SelectionModel
 from bayesel._results.draws import blocks
 from bayesel._results.figures.style import BLUE, GREY, RED, axes, legend, literal, percent
 from bayesel._results.fit import ModeFit
+from bayesel._results.held import independent
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import Quantity
-from bayesel._results.sensitivity import independent
 from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
 

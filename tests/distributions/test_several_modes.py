@@ -10,6 +10,7 @@ import bayesel
 from bayesel import ops
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.rows import RowLikelihood
+from bayesel._results.simulation.sampler import draw_given
 
 
 def poisson(y, mu):
@@ -178,3 +179,15 @@ def test_mass_that_is_not_found_gives_nan():
     assert np.isnan(rows_of(family, "gaussian_copula").term("log_G", 35.0)).all()
     graph = in_graph(rows, lambda case: rows.recipe.mechanism._log_probability(case, False))
     assert np.isnan(graph[0]).all()
+
+
+@pytest.mark.parametrize("name", ["spike", "heaped", "even", "normals", "lognormals"])
+def test_draws_for_a_rare_side_come_from_every_mode(name):
+    family, size = Shaped(name), 1000
+    rows = rows_of(family, tau=np.full(size, -3.5), alpha=0.1)
+    y = draw_given(rows, True, np.random.default_rng(1))
+    z = (family.y - family.moments[0]) / np.sqrt(family.moments[1])
+    p = family.p * special.ndtr(-3.5 * np.hypot(1, 0.1) + 0.1 * z)
+    found = np.searchsorted(np.sort(y), family.y, side="right") / size
+    # The Kolmogorov distance that is passed once in a thousand times.
+    assert np.abs(found - np.cumsum(p) / p.sum()).max() < 1.95 / np.sqrt(size)

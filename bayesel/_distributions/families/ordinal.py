@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -18,6 +19,9 @@ from bayesel._math.types import Curve, Value
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable
+
+# Stands for log 0 in a sum of log probabilities, where -inf would give NaN.
+_NEVER = -1e200
 
 
 class OrderedLaw(FamilyLaw):
@@ -71,6 +75,11 @@ class OrderedLaw(FamilyLaw):
 
         return special.log_level_sum(self.cuts, term)
 
+    def _log_expectation_up_to(self, y: Value, log_weight: Curve) -> Value:
+        return self.log_expectation(
+            lambda k: log_weight(k) + ops.where(k > y + 0.5, _NEVER, 0.0), False
+        )
+
     def log_tail(self, y: Value, below: Value) -> Value:
         lower, upper = self._ends(y)
         tail = self.link.log_inverse(ops.where(below, lower - self.eta, self.eta - upper))
@@ -110,6 +119,11 @@ class Ordinal(Family):
 
     def _range(self, trials: np.ndarray | float) -> tuple[float, float]:
         return self.values[0], self.values[-1]
+
+    def _with_value_moved(self, level: int, step: float) -> Family:
+        moved = copy.copy(self)
+        moved.values = self.values + step * (np.arange(len(self.values)) == level)
+        return moved
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan, np.searchsorted(self.values[:-1], y))

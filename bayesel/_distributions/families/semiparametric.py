@@ -66,6 +66,8 @@ class Semiparametric(Ordinal):
         least = family.seen[np.r_[0, np.searchsorted(family.seen, family.edges, "right")]]
         above = np.bincount(bins, weights * (y - least[bins])) / np.bincount(bins, weights)
         family.values, family._cuts = least + above, _names(family.edges, least[1:])
+        squares = np.bincount(bins, weights * (y - family.values[bins]) ** 2)
+        family._value_errors = np.sqrt(squares) / np.bincount(bins, weights)
         family.levels = tuple(family.values.tolist())
         return family
 

@@ -12,6 +12,7 @@ from bayesel import ops
 from bayesel._distributions.dependence import Dependence, Relative
 from bayesel._distributions.family import Family
 from bayesel._distributions.law import Law
+from bayesel._math.backend import run_formula
 from bayesel._math.types import Value
 
 # Where G0 has rounded to 1, this stands for 1 - G0, so that its logarithm stays finite.
@@ -87,7 +88,7 @@ class Mechanism:
 
     def _log_weight(self, joint: JointLaw, y: Value, selected: bool) -> Any:
         """log G(y), or log(1 - G(y))."""
-        return self.log_cdf(joint.h(y)) if selected else self.log_sf(joint.h(y))
+        return run_formula(self.log_cdf if selected else self.log_sf, joint.h(y))
 
     def _log_joint(self, joint: JointLaw, y: Value, selected: bool) -> Any:
         """log f(y) G(y), or log f(y) (1 - G(y))."""

@@ -47,17 +47,29 @@ def sandwich(
     return bread @ variance_of_sum(scores, likelihood.sample, clusters) @ bread
 
 
-def variance_of_sum(terms: np.ndarray, sample: Sample, clusters: np.ndarray | None) -> np.ndarray:
-    """That of the weighted sum of the rows of `terms`, which have the mean 0."""
+def _independent_parts(
+    terms: np.ndarray, sample: Sample, clusters: np.ndarray | None
+) -> np.ndarray:
+    """R, where R'R is the variance of the weighted sum of the rows of `terms`, whose mean is 0."""
     terms = terms * sample.weights[:, None]
     if clusters is None:
         # A row of frequency m is m independent rows, not one row with m times the term.
-        return (terms.T / np.where(sample.frequencies > 0, sample.frequencies, 1)) @ terms
-    sums = np.column_stack([np.bincount(clusters, column) for column in terms.T])
+        return terms / np.sqrt(np.maximum(sample.frequencies, 1))[:, None]
     count = len(np.unique(clusters[sample.weights > 0]))
     if count < 2:
         raise DataError("groups has only one cluster. Cluster standard errors need many.")
-    return sums.T @ sums * (count / (count - 1))
+    sums = np.column_stack([np.bincount(clusters, column) for column in terms.T])
+    return sums * np.sqrt(count / (count - 1))
+
+
+def variance_of_sum(terms: np.ndarray, sample: Sample, clusters: np.ndarray | None) -> np.ndarray:
+    parts = _independent_parts(terms, sample, clusters)
+    return parts.T @ parts
+
+
+def variances_of_sums(terms: np.ndarray, sample: Sample, clusters: np.ndarray | None) -> np.ndarray:
+    """The diagonal of `variance_of_sum`."""
+    return (_independent_parts(terms, sample, clusters) ** 2).sum(axis=0)
 
 
 def design_effect(objective: Objective, z: np.ndarray, held: list[int]) -> float:

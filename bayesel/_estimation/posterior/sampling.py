@@ -26,6 +26,7 @@ from bayesel._estimation.posterior.marginal import approximate_marginal
 from bayesel._estimation.posterior.options import CAREFUL_ACCEPT, Request, SamplerOptions
 from bayesel._estimation.posterior.whitening import whiten_along, whiten_at
 from bayesel._likelihood.parameters import Parameters
+from bayesel._math.jit import OBSTACLE
 from bayesel._progress import status
 
 if TYPE_CHECKING:
@@ -158,7 +159,7 @@ def _with_pymc(
         for _ in range(options["chains"])
         for values in [density.values(_start(density, options["random_seed"]))]
     ]
-    sampler = options.get("nuts_sampler") or ("pymc" if "step" in options else "nutpie")
+    sampler = options.get("nuts_sampler") or ("pymc" if "step" in options or OBSTACLE else "nutpie")
     if {"init", "callback", "trace"} & set(options) or isinstance(options.get("initvals"), list):
         sampler = options.get("nuts_sampler") or "pymc"
     # PyMC's jitter of +-1 would throw a chain far from the mode, in the data's units.

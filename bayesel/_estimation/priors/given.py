@@ -15,9 +15,12 @@ from bayesel._errors import SpecificationError
 from bayesel._estimation.priors.prior import Prior
 from bayesel._likelihood.blocks import CUT
 from bayesel._likelihood.parameters import Parameters
+from bayesel._math.jit import steer_pytensor
 
 # exp() of this overflows, and of its negative is 0, so a transform takes the two to its very ends.
 _ENDLESS = 800.0
+
+steer_pytensor()
 
 
 def distribution(prior: Prior) -> TensorVariable:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from bayesel._distributions.family import FamilyLaw
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
 from bayesel._distributions.recipe import Recipe
 from bayesel._errors import SelectionWarning, SpecificationError
@@ -47,6 +48,12 @@ def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Jet:
     return Jet(program.spread(total.derivatives[0,]) + 0 * total.value)
 
 
+def _log_joint_up_to(mechanism: Mechanism, case: JointLaw, y: Jet, selected: bool) -> Jet:
+    """log P(Y <= y, and the row is on this side)."""
+    assert isinstance(case.law, FamilyLaw)
+    return case.law._log_expectation_up_to(y, lambda v: mechanism._log_weight(case, v, selected))
+
+
 TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Jet]] = {
     "selected": lambda g, case, y: g._log_joint(case, y, True),
     "unselected": lambda g, case, y: g._log_probability(case, False),
@@ -54,6 +61,8 @@ TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Jet]] = {
     "log_f": lambda g, case, y: case.law.log_density(y),
     "log_G": lambda g, case, y: g._log_weight(case, y, True),
     "log_1mG": lambda g, case, y: g._log_weight(case, y, False),
+    "selected_up_to": lambda g, case, y: _log_joint_up_to(g, case, y, True),
+    "unselected_up_to": lambda g, case, y: _log_joint_up_to(g, case, y, False),
     "mean_selected": lambda g, case, y: _mean_given(g, case, True),
     "mean_unselected": lambda g, case, y: _mean_given(g, case, False),
 }

@@ -223,6 +223,10 @@ class Program:
         self.entry.append(f"{slot} = alloca i64")
         self.body += [f"store i64 0, ptr {slot}", f"br label %{test}", f"{test}:"]
         counter = self.emit(f"load i64, ptr {slot}")
+        if isinstance(limit, int) and limit % 8 == 0 and active is None:
+            # LLVM takes exponential time to ask whether a loop of 8k rounds is a checksum. A term
+            # that is always 0 hides the number of rounds from it.
+            limit = self.emit(f"add i64 {self.emit('lshr i64 %rows, 62')}, {limit}")
         go = self.emit(f"icmp slt i64 {counter}, {limit}")
         if active is not None:
             go = self.emit(f"and i1 {go}, {self._any(active())}")

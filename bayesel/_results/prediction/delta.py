@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from bayesel._data.predictors import Covariates
@@ -36,10 +38,26 @@ class Delta:
 
     def __init__(self, fit: ModeFit) -> None:
         self.fit, self.values, self.parameters = fit, fit._values, fit._objective.parameters
-        self.root = fit._spread()[0]
+        # The values of an outcome's bins are estimates too. They come last in a gradient.
+        self._value_errors = self.parameters.recipe.family._value_errors
         self.lacking = False
 
-    def _slopes(self, function: OfRows, rows: RowLikelihood) -> Iterator[np.ndarray]:
+    @cached_property
+    def root(self) -> np.ndarray:
+        return block_diag(self.fit._spread()[0], np.diag(self._value_errors))
+
+    def _value_slopes(
+        self, function: OfRows, rows: RowLikelihood, here: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        family = rows.recipe.family
+        for level, error in enumerate(self._value_errors):
+            if not error:
+                yield np.zeros_like(here)
+                continue
+            recipe = replace(rows.recipe, family=family._with_value_moved(level, _STEP * error))
+            yield (function(replace(rows, recipe=recipe)) - here) / (_STEP * error)
+
+    def slopes(self, function: OfRows, rows: RowLikelihood) -> Iterator[np.ndarray]:
         """The derivative in each input, on its link's scale."""
         objective, recipe = self.fit._objective, rows.recipe
         inputs = [np.asarray(x) for x in (rows.eta, rows.tau, rows.alpha, *rows.extras)]
@@ -62,33 +80,51 @@ class Delta:
                 slope = (moved(i, up) - moved(i, -down)) / (up + down)
             yield slope
 
-    def in_values(self, gradient: np.ndarray) -> np.ndarray:
+    def _in_values(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in theta as one in the reported values."""
         return gradient / np.where(self.parameters.is_log, self.values, 1.0)
 
     def each(self, function: OfRows, covariates: Covariates) -> tuple[np.ndarray, np.ndarray]:
         """Each row's value and gradient."""
         rows = self.parameters.rows(self.values, covariates)
-        gradients = self.parameters.row_gradients(self._slopes(function, rows), covariates)
-        return function(rows), self.in_values(gradients)
+        gradients = self.parameters.row_gradients(self.slopes(function, rows), covariates)
+        here = function(rows)
+        return here, np.column_stack(
+            [self._in_values(gradients), *self._value_slopes(function, rows, here)]
+        )
 
     def total(
         self, function: OfRows, covariates: Covariates, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weighted sum over the rows, which are the last axis, and its gradient."""
         rows = self.parameters.rows(self.values, covariates)
-        slopes = (slope * weights for slope in self._slopes(function, rows))
+        slopes = (slope * weights for slope in self.slopes(function, rows))
         gradient = self.parameters.gradient(slopes, covariates)
-        return (function(rows) * weights).sum(axis=-1), self.in_values(gradient)
+        here = function(rows)
+        of_values = [
+            (x * weights).sum(axis=-1, keepdims=True)
+            for x in self._value_slopes(function, rows, here)
+        ]
+        return (here * weights).sum(axis=-1), np.concatenate(
+            [self._in_values(gradient), *of_values], axis=-1
+        )
 
-    def errors(self, gradient: np.ndarray) -> np.ndarray:
-        """Standard errors; NaN for what moves with a parameter that has no finite estimate."""
+    def lacks(self, gradient: np.ndarray) -> np.ndarray:
+        """What moves with a parameter that has no finite estimate, and so has no standard error."""
         undetermined = (gradient[..., self.fit._mode.undetermined] != 0).any(axis=-1)
         self.lacking |= bool(undetermined.any())
-        return np.where(undetermined, np.nan, np.linalg.norm(gradient @ self.root, axis=-1))
+        return undetermined
+
+    def errors(self, gradient: np.ndarray) -> np.ndarray:
+        spread = np.linalg.norm(gradient @ self.root[: gradient.shape[-1]], axis=-1)
+        return np.where(self.lacks(gradient), np.nan, spread)
 
     def give_warnings(self) -> None:
-        """Say why the standard errors handed out so far are absent or too small."""
+        for message in self.warnings():
+            warn(message)
+
+    def warnings(self) -> list[str]:
+        """Why the standard errors handed out so far are absent or too small."""
         mode, objective = self.fit._mode, self.fit._objective
         messages = []
         if self.lacking:
@@ -105,5 +141,4 @@ class Delta:
             )
         elif not mode.converged and not mode.undetermined and set(mode.held) <= {objective.alpha}:
             messages.append("The fit did not converge, so these standard errors may be wrong.")
-        if messages:
-            warn(f"{' '.join(messages)} Use sample(), or report sensitivity().")
+        return [f"{' '.join(messages)} Use sample(), or report sensitivity()."] if messages else []

@@ -52,6 +52,13 @@ def bounded_mean(recipe: Recipe, free: np.ndarray, trials: np.ndarray | float) -
     )
 
 
+def mean_interval(recipe: Recipe, mean: float, reach: float, trials: float) -> np.ndarray:
+    """Symmetric on the scale where the mean has no bounds."""
+    below, free, above = unbounded_mean(recipe, mean + np.array([-1e-4, 0, 1e-4]) * reach, trials)
+    with np.errstate(over="ignore"):
+        return bounded_mean(recipe, free + np.array([-1, 1]) * (above - below) / 2e-4, trials)
+
+
 @dataclass(frozen=True)
 class Quantity:
     """One of `KINDS`, as a function of rows."""

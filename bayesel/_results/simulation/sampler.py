@@ -22,6 +22,11 @@ _NEGLIGIBLE = 30
 _REACH = np.sinh(np.linspace(-6.4, 6.4, 41))
 # Counts are exact in floating point below the first; exp() is finite and not 0 within the second.
 _LARGEST_COUNT, _LOG_RANGE = 2.0**52, 690.0
+# Inversion ends in an interval that holds no more probability than this, or when 80 halvings have
+# left nothing of its width.
+_RESOLUTION, _HALVINGS = 1e-5, 80
+# sinh of this is 670, whose exponential is near the largest double.
+_END = 7.2
 
 
 def family_dtype(recipe: Recipe) -> type:
@@ -94,9 +99,52 @@ def _from_levels(rows: RowLikelihood, selected: bool, rng: np.random.Generator) 
     return np.where(np.isfinite(heights.max(axis=0)), chosen, np.nan)
 
 
+def _by_inversion(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
+    """Bisect the side's distribution function, since a grid could miss a spike or a mode.
+
+    The coordinate is even near the centre, and reaches the ends of the doubles within `_END`.
+    """
+    law, count = rows.law, rows.shape[0]
+    centre, spread = (np.broadcast_to(x, count) for x in (law.centre, law._spread))
+
+    def response(s: np.ndarray) -> np.ndarray:
+        if law.signed:
+            return centre + spread * np.sinh(np.sinh(s) / 3)
+        y = centre * np.exp(np.sinh(s))
+        return (
+            np.minimum(np.floor(y), np.minimum(law.largest, _LARGEST_COUNT)) if law.discrete else y
+        )
+
+    target, log_chance = rng.random(count), _log_chance(rows, selected)
+    ends, shares = np.outer([-_END, _END], np.ones(count)), np.outer([0.0, 1.0], np.ones(count))
+    failed = ~np.isfinite(log_chance)
+    for _ in range(_HALVINGS):
+        low, high = response(ends[0]), response(ends[1])
+        # A count is known once the share is known to fall short at the count before it.
+        wide = (
+            (high - low > (ends[0] > -_END))
+            if law.discrete
+            else shares[1] - shares[0] > _RESOLUTION
+        )
+        which = np.flatnonzero(wide & ~failed)
+        if not which.size:
+            break
+        middle = ends.mean(axis=0)
+        term = "selected_up_to" if selected else "unselected_up_to"
+        share = np.exp(rows.take(which).term(term, response(middle)[which]) - log_chance[which])
+        failed[which] = np.isnan(share)
+        side = (share >= target[which]).astype(int)
+        ends[side, which], shares[side, which] = middle[which], share
+    within = (target - shares[0]) / (shares[1] - shares[0])
+    place = ends[1] if law.discrete else ends[0] + within * (ends[1] - ends[0])
+    return np.where(failed, np.nan, response(place))
+
+
 def _from_grid(rows: RowLikelihood, selected: bool, rng: np.random.Generator) -> np.ndarray:
     if rows.recipe.family._support.levels:
         return _from_levels(rows, selected, rng)
+    if not rows.law._has_one_mode:
+        return _by_inversion(rows, selected, rng)
     nodes, response = _grid(rows, selected)
 
     def log_density(which: np.ndarray, t: np.ndarray) -> np.ndarray:

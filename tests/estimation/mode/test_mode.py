@@ -279,7 +279,7 @@ def test_models_and_fits_can_go_to_another_process():
     fit = model_of(draw()).fit_mle()
     copy = pickle.loads(pickle.dumps(fit))
     assert copy.alpha_interval() == pytest.approx(fit.alpha_interval())
-    assert "_addresses" not in fit._objective.likelihood.__getstate__()
+    assert "_kernels" not in fit._objective.likelihood.__getstate__()
 
 
 def test_names_stay_text_in_html():

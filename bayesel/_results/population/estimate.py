@@ -1,0 +1,145 @@
+"""The population mean's uncertainty, from the influence of each row.
+
+A row moves the mean in three ways: by its own outcome or prediction, through the parameters, and,
+if the outcome is in bins, through its bin's value. The first two are strongly correlated, since a
+high outcome also raises the predictions, so their variances cannot simply be added.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from bayesel._estimation.mode.covariance import inverse_information, variances_of_sums
+from bayesel._results.fit import ModeFit
+from bayesel._results.population.completion import Completion, expected_unseen
+from bayesel._results.prediction.delta import Delta, normal_reach
+from bayesel._results.prediction.quantities import mean_interval
+from bayesel._results.simulation.sampler import log_joint
+
+# The subgroups whose influences, one for each row, are held at once.
+_SUBGROUPS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Each array has an entry for each subgroup. `values` are the parameters, or their mean.
+
+    `influence` gives each row's influence on one subgroup's mean, for a unit of its weight.
+    """
+
+    mean: np.ndarray
+    error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    values: np.ndarray
+    influence: Callable[[int], np.ndarray]
+
+
+class _Influence:
+    """Each row's influence for one unit of its weight, at these parameters."""
+
+    def __init__(self, completion: Completion, values: np.ndarray) -> None:
+        self.completion, likelihood = completion, completion.likelihood
+        sample, family = likelihood.sample, likelihood.recipe.family
+        scores = likelihood.row_scores(values)
+        # Under a prior, the scores do not add up to 0.
+        self.scores = scores - np.average(scores, axis=0, weights=sample.weights)
+        self.outcomes = completion.outcomes(values)
+        self.means = completion.shares @ self.outcomes
+        self.per_weight = 1 / np.where(sample.weights > 0, sample.weights, 1.0)
+        self.bins = (
+            np.where(sample.seen, likelihood.y, 0).astype(np.intp)
+            if family._value_errors.any()
+            else None
+        )
+        if self.bins is not None:
+            rows, levels = completion.rows(values), range(len(family._value_errors))
+            heights = np.array([log_joint(rows, np.array(float(k)), False) for k in levels])
+            chances = np.exp(heights - heights.max(axis=0))
+            # The part of each subgroup's mean that each bin's value has, for each unit of its mass.
+            masses = np.bincount(self.bins, sample.weights * sample.seen)
+            self.reliance = completion.unseen_shares @ (chances / chances.sum(axis=0)).T / masses
+            self.in_bin = np.where(sample.seen, sample.y - rows.law.value(self.bins), 0.0)
+
+    def _direct(self, groups: slice) -> np.ndarray:
+        shares = self.completion.shares[groups].toarray().T * self.per_weight[:, None]
+        direct = shares * (self.outcomes[:, None] - self.means[groups])
+        if self.bins is None:
+            return direct
+        return direct + self.in_bin[:, None] * self.reliance[groups].T[self.bins]
+
+    def terms(self, levers: np.ndarray, start: int, count: int = 1) -> np.ndarray:
+        groups = slice(start, start + count)
+        return self._direct(groups) + self.scores @ levers[groups].T
+
+    def variances(self, levers: np.ndarray, clusters: np.ndarray | None) -> np.ndarray:
+        """`levers` has a row for each subgroup: how its mean moves with the total score."""
+        sample, found = self.completion.likelihood.sample, []
+        for start in range(0, len(levers), _SUBGROUPS):
+            found.append(variances_of_sums(self.terms(levers, start, _SUBGROUPS), sample, clusters))
+        return np.concatenate(found)
+
+
+def at_mode(
+    completion: Completion, fit: ModeFit, delta: Delta, clusters: np.ndarray | None, level: float
+) -> Estimate:
+    objective, values = fit._objective, fit._values
+    likelihood, z = objective.likelihood, objective.likelihood.to_z(values)
+    slopes = delta.slopes(expected_unseen, completion.rows(values))
+    gradients = completion.unseen_shares @ likelihood.parameters.row_gradients(
+        slopes, completion.covariates
+    )
+    levers = gradients @ likelihood.basis @ inverse_information(objective, z, fit._mode.held)
+    influence = _Influence(completion, values)
+    variances = influence.variances(levers, clusters)
+    if not objective.priors.is_flat:
+        # What the prior pins down is as uncertain as the prior, and no row's influence shows it.
+        variances += np.maximum(
+            ((levers @ -objective.log_prior(z).hessian) * levers).sum(axis=1), 0
+        )
+    errors = np.where(delta.lacks(gradients), np.nan, np.sqrt(variances))
+    means, reaches = completion.means(values), normal_reach(level) * errors
+    cases = zip(means, reaches, completion.mean_trials(), strict=True)
+    lower, upper = np.transpose([mean_interval(likelihood.recipe, *case) for case in cases])
+    lower, upper = np.minimum(lower, means), np.maximum(upper, means)
+    return Estimate(means, errors, lower, upper, values, partial(influence.terms, levers))
+
+
+def _widened_quantile(draws: np.ndarray, error: float, share: float) -> float:
+    """That of the draws, with normal noise added to bring their sd up to `error`."""
+    spread = draws.std()
+    if not np.isfinite(error + spread):
+        return np.nan
+    if error <= spread:
+        return draws.mean() + (np.quantile(draws, share) - draws.mean()) * error / (spread or 1.0)
+    noise = np.sqrt(error**2 - spread**2)
+    ends = draws.min() - 10 * noise, draws.max() + 10 * noise
+    return brentq(lambda x: ndtr((x - draws) / noise).mean() - share, *ends, xtol=1e-9 * error)
+
+
+def over_draws(
+    completion: Completion, draws: np.ndarray, clusters: np.ndarray | None, level: float
+) -> Estimate:
+    """The posterior's spread, with the rows' own part and its covariance with the parameters."""
+    likelihood, means = completion.likelihood, completion.means(draws)
+    z = likelihood.parameters.to_theta(draws) @ likelihood.inverse_basis.T
+    values = likelihood.to_values(z.mean(axis=0))
+    # A row's pull on a posterior mean is the posterior covariance with its score.
+    levers = (means - means.mean(axis=0)).T @ (z - z.mean(axis=0)) / len(z)
+    influence = _Influence(completion, values)
+    information = (influence.scores.T * likelihood.weights) @ influence.scores
+    # The posterior has the parameters' part, that of the prior included, so the scores' is removed.
+    twice = ((levers @ information) * levers).sum(axis=1)
+    variances = influence.variances(levers, clusters) + np.maximum(means.var(axis=0) - twice, 0)
+    errors, tails = np.sqrt(variances), ((1 - level) / 2, (1 + level) / 2)
+    cases = zip(means.T, errors, strict=True)
+    lower, upper = np.transpose([[_widened_quantile(*case, p) for p in tails] for case in cases])
+    return Estimate(
+        means.mean(axis=0), errors, lower, upper, values, partial(influence.terms, levers)
+    )

@@ -1,0 +1,126 @@
+"""Does a model with fewer assumptions fit better, and does it give another mean?
+
+Neither question is enough alone. Any misfit shows in large data, whether it matters or not. And
+where the user's model is true, the reference is not quite, and may be the one that is off.
+"""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from bayesel._distributions.special import weighted_sd
+from bayesel._estimation.mode.covariance import variances_of_sums
+from bayesel._estimation.mode.search import Mode, find_mode
+from bayesel._estimation.objective import Objective
+from bayesel._estimation.reference import reference_objective
+from bayesel._likelihood.likelihood import Likelihood
+from bayesel._likelihood.rows import RowLikelihood
+from bayesel._results.fit import ModeFit
+
+# A gap between two means matters from this many sds of the seen outcomes: half of the error that
+# users should never make unwarned, since the reference has an error of its own.
+MATERIAL = 0.05
+# It must also be this many of its own standard errors, as in a one-sided test at 5%.
+ABOVE_NOISE = 1.64
+# The evidence against the user's model must have a p-value under this. It bounds false alarms.
+SIGNIFICANT = 0.01
+# A bin's chance is a difference of two sums, which is noise below this share of the larger.
+_NOISE = 1e-9
+
+_FITTED: weakref.WeakKeyDictionary[Likelihood, dict[str, tuple[Objective, Mode]]]
+_FITTED = weakref.WeakKeyDictionary()
+
+
+def reference_fit(likelihood: Likelihood, dependence: str = "flexible") -> ModeFit:
+    """The posterior mode of the semiparametric model of the same rows. It is found once."""
+    known = _FITTED.setdefault(likelihood, {})
+    if dependence not in known:
+        objective = reference_objective(likelihood, dependence)
+        known[dependence] = objective, find_mode(objective, None)[0]
+    return ModeFit(*known[dependence])
+
+
+def outcome_sd(likelihood: Likelihood) -> float:
+    return weighted_sd(likelihood.sample.y[likelihood.seen], likelihood.weights_seen)
+
+
+def share_up_to(rows: RowLikelihood, y: np.ndarray) -> np.ndarray:
+    """P(Y <= y | selected), for y as the family codes it. It may lie outside the support."""
+    law = rows.law
+    inside = (y < law.largest) & (y >= 0 if law.discrete else y > (-np.inf if law.signed else 0))
+    share, some = 1.0 * (y >= law.largest), rows.take(inside)
+    # One of a binary outcome's two values lies inside.
+    term = "selected" if rows.recipe.family._support.binary else "selected_up_to"
+    share[inside] = np.exp(np.minimum(some.term(term, y[inside]) - some.term("log_pi"), 0))
+    return share
+
+
+def _binned_terms(likelihood: Likelihood, values: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Each row's log-likelihood if only the bin of its outcome had been recorded."""
+    rows, seen, y = likelihood.rows(values), likelihood.seen, likelihood.y_seen
+    terms = rows.log_likelihood(likelihood.y)[0]
+    bins, count = bins[seen].astype(np.intp), int(bins[seen].max()) + 1
+    tops, bottoms = np.full(count, -np.inf), np.full(count, np.inf)
+    np.maximum.at(tops, bins, y)
+    np.minimum.at(bottoms, bins, y)
+    if likelihood.recipe.family._support.levels and (tops == bottoms).all():
+        return terms
+    middles = (tops[:-1] + bottoms[1:]) / 2
+    edges = np.r_[-np.inf, np.floor(middles) if likelihood.recipe.discrete else middles, np.inf]
+    rows = rows.take(seen)
+    chance = share_up_to(rows, edges[bins + 1]) - share_up_to(rows, edges[bins])
+    terms[seen] = np.log(np.fmax(chance, _NOISE)) + rows.term("log_pi")
+    return terms
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Twice the reference's gain in the log-likelihood of the bins, and its p-value.
+
+    The two models are not nested. If the user's is true, no other can gain more than its further
+    parameters allow, so the chi-squared on that many degrees of freedom is on the safe side.
+    """
+
+    statistic: float
+    freedom: int
+
+    @property
+    def p_value(self) -> float:
+        return float(chdtrc(self.freedom, max(self.statistic, 0.0)))
+
+
+def evidence_against(
+    likelihood: Likelihood, values: np.ndarray, reference: ModeFit, clusters: np.ndarray | None
+) -> Evidence:
+    theirs = reference._objective.likelihood
+    better = theirs.rows(reference._values).log_likelihood(theirs.y)[0]
+    weights = theirs.weights
+    gains = np.where(weights > 0, better - _binned_terms(likelihood, values, theirs.y), 0.0)
+    total = weights @ gains
+    # Sampling weights and clusters make the sum vary more than one of independent rows.
+    centred = gains - total / weights.sum()
+    spread = variances_of_sums(centred[:, None], theirs.sample, clusters)[0]
+    design_effect = max(1.0, spread / max(weights @ centred**2, 1e-300))
+    freedom = max(len(reference._values) - len(values), 1)
+    return Evidence(float(2 * total / design_effect), freedom)
+
+
+def cure(likelihood: Likelihood) -> str:
+    """The model to try in place of one that the reference contradicts."""
+    recipe, sample = likelihood.recipe, likelihood.sample
+    if recipe.family._support.levels:
+        mechanism = "" if recipe.mechanism.name == "probit" else ' with mechanism="probit"'
+        link = "" if recipe.link.name == "probit" else ' and link="probit"'
+        return (
+            f'Use dependence="flexible"{mechanism}{link}, which lets selection bend with the rank'
+        )
+    given = [name for name in ("trials", "exposure", "offset") if name in sample.design.arguments]
+    moved = f", with the {' and '.join(given)} as a covariate" if given else ""
+    return (
+        f'Use family="semiparametric"{moved}, which assumes no shape for the outcome, and '
+        'dependence="flexible" if both tails may be seen less'
+    )
