@@ -385,7 +385,9 @@ class FamilyLaw(Law):
 
         start = 0 * (self.centre + spread)
         if self._has_one_mode:
-            return log_integral(start, scale, lower, upper, density, weight, monotone)
+            return log_integral(
+                start, scale, lower, upper, density, weight, monotone, self._coordinate
+            )
         first: Value = -self._SIGNED_RANGE
         last: Value = self._SIGNED_RANGE
         if not self.signed:

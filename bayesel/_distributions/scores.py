@@ -10,18 +10,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from bayesel import ops
 from bayesel._distributions import special
 from bayesel._distributions.dependence import Dependence
 from bayesel._distributions.law import Law
+from bayesel._distributions.polyline import Polyline, needed_points
 from bayesel._errors import SpecificationError
 from bayesel._math.types import Value
 
 # One number for each level in order, or a map from outcomes to numbers.
 type Scores = ArrayLike | Mapping[object, float]
 
-# The most points that t(y) is interpolated between, for a family that has no levels.
-_KNOTS = 32
+# An integral takes a panel for each knot. So it keeps every knot only up to this many, or up to the
+# second number if the scores are the user's.
+_MOST_KNOTS, _MOST_GIVEN_KNOTS = 64, 512
+# A sum goes one by one where knots are close, and takes about the second number of terms to cross
+# a wide gap. It keeps every knot while that makes no more terms than the first.
+_MOST_TERMS, _TERMS_IN_A_GAP = 20_000, 50
+# With fewer knots, t misses no score by more than this many of the scores' standard deviations.
+# The score of the median has that sampling error when 4,000 rows are selected.
+_TOLERANCE = 0.02
 
 
 def normal_scores(shares: np.ndarray) -> np.ndarray:
@@ -77,11 +84,17 @@ def _given(scores: Scores, levels: Sequence[object] | None) -> tuple[np.ndarray,
             f"scores= has {len(t)} numbers, and the outcome has {len(levels)} levels or bins. "
             "Give one for each, from the lowest up."
         )
+    if len(np.unique(knots)) < len(knots):
+        raise SpecificationError("scores= names an outcome twice. Give each outcome one score.")
     return np.sort(knots), t[np.argsort(knots)]
 
 
 class Score(Dependence):
-    """t is `scores` at the `knots`, straight between them, and level beyond them."""
+    """t is `scores` at the `knots`, straight between them, and level beyond them.
+
+    Where the knots are too many for a sum or an integral, it passes through some of them, and
+    within `_TOLERANCE` of the rest.
+    """
 
     name = "score"
     _most_bends = 0
@@ -111,11 +124,14 @@ class Score(Dependence):
             t, shares = form.scores, _shares_of(form.scores)
             form.is_given = True
         else:
+            if levels is None:
+                y, weights = y[weights > 0], weights[weights > 0]
             form.knots, places = np.unique(y, return_inverse=True)
             if len(form.knots) < 2:
                 raise SpecificationError(
                     f'dependence="{cls.name}" takes its scores from the selected outcomes, and '
-                    "there are no two different ones here. Pass scores=, a number for each level."
+                    "there are no two different ones here. Pass scores=: a number for each level, "
+                    "or a dict from outcomes to scores."
                 )
             shares = np.bincount(places, weights) / weights.sum()
             t = form.scores = normal_scores(shares)
@@ -123,24 +139,46 @@ class Score(Dependence):
         form._bends = tuple(str(k + 1) for k in range(len(form.polynomials) // 4))
         form.monotone = not form._bends and bool(abs(np.diff(t)).sum() <= abs(t[-1] - t[0]) + 1e-9)
         form.by_level = levels is not None
-        form._lay_out(0 if levels is None else len(levels))
+        if levels is None:
+            form._check_variation(y[weights > 0])
+            form._lay_out_lines(_TOLERANCE * np.sqrt(shares @ (t - shares @ t) ** 2))
+        else:
+            form._lay_out_levels(len(levels))
         return form
 
-    def _lay_out(self, levels: int) -> None:
-        """Set the tables. Their lengths alone enter a kernel's code."""
-        if self.by_level:
-            t = np.interp(np.arange(levels), self.knots, self.scores)
-            bends = self.polynomials.reshape(-1, 4) @ t ** np.arange(4)[:, None]
-            self._tables = (t, *bends)
+    def _check_variation(self, y: np.ndarray) -> None:
+        """The user's scores must tell enough of the selected outcomes apart."""
+        if not self.is_given or len(np.unique(y)) < 2:
             return
-        aims = np.linspace(0, 1, _KNOTS)
-        way = np.r_[0, np.cumsum(np.abs(np.diff(self.scores)))]
-        kept = np.unique(np.abs(way / way[-1] - aims[:, None]).argmin(axis=1))
-        kept = np.arange(len(way)) if len(way) <= _KNOTS else kept
-        knots, scores = self.knots[kept], self.scores[kept]
-        slopes = np.pad(np.diff(scores) / np.diff(knots), (0, _KNOTS - len(kept)))
-        knots = np.pad(knots, (0, _KNOTS - len(kept)), "edge")
-        self._tables = (knots, np.r_[scores[0], slopes], np.r_[self.polynomials, 0.0])
+        count = len(np.unique(np.interp(y, self.knots, self.scores)))
+        if count < 2 + len(self._bends):
+            raise SpecificationError(
+                f"The selected outcomes, from {y.min():g} to {y.max():g}, take only {count} of the "
+                f'values of scores=, and dependence="{self.name}" needs {2 + len(self._bends)} '
+                f"here. The scores are for the outcomes from {self.knots[0]:g} to "
+                f"{self.knots[-1]:g}; a list stands for 0, 1, 2 and so on. Give a dict from "
+                "outcomes in the data's range to scores."
+            )
+
+    def _lay_out_levels(self, levels: int) -> None:
+        t = np.interp(np.arange(levels), self.knots, self.scores)
+        bends = self.polynomials.reshape(-1, 4) @ t ** np.arange(4)[:, None]
+        self._tables = (t, *bends)
+
+    def _lay_out_lines(self, tolerance: float) -> None:
+        """One t for a sum and one for an integral, since the family is not known here."""
+        knots, scores = self.knots, self.scores
+        few = len(knots) <= (_MOST_GIVEN_KNOTS if self.is_given else _MOST_KNOTS)
+        kept = np.arange(len(knots)) if few else needed_points(knots, scores, tolerance)
+        terms = np.minimum(np.diff(knots), _TERMS_IN_A_GAP).sum()
+        exact = terms <= _MOST_TERMS and (knots == np.round(knots)).all()
+        self._continuous = Polyline(knots[kept], scores[kept])
+        self._discrete = Polyline(knots, scores) if exact else Polyline(knots[kept], scores[kept])
+        self._tables = (*self._continuous.tables, *self._discrete.tables)
+        # Kernels are told apart by their tables' lengths, and one for a monotone t stops its sums
+        # sooner. So this table is there whenever t is not monotone, even with no bend.
+        if not self.monotone:
+            self._tables += (np.r_[self.polynomials, 0.0],)
 
     def _fitted(
         self,
@@ -151,25 +189,22 @@ class Score(Dependence):
     ) -> Dependence:
         return self.of_outcomes(y, weights, scores, levels)
 
-    def _shapes(self, y: Value, like: Value) -> list[Value]:
+    def _shapes(self, y: Value, like: Value, row: Law) -> list[Value]:
         """t(y), and then the function that each bend multiplies."""
         if self.by_level:
             return [special.look_up(table, y, like) for table in self._tables]
-        knots, slopes, powers = (
-            [special.look_up(table, float(k), like) for k in range(len(table))]
-            for table in self._tables
+        t = (self._discrete if row.discrete else self._continuous)(y, like)
+        rows = (
+            [special.look_up(self._tables[-1], 4.0 * bend + power, like) for power in range(4)]
+            for bend in range(len(self._bends))
         )
-        t = slopes[0]
-        for k in range(1, _KNOTS):
-            t = t + slopes[k] * (ops.minimum(ops.maximum(y, knots[k - 1]), knots[k]) - knots[k - 1])
-        rows = (powers[4 * k : 4 * k + 4] for k in range(len(self._bends)))
         return [t, *(c[0] + t * (c[1] + t * (c[2] + t * c[3])) for c in rows)]
 
     def t(self, y: Value, row: Law) -> Value:
-        return self._shapes(y, y)[0]
+        return self._shapes(y, y, row)[0]
 
     def _index(self, y: Value, tau: Value, alpha: Value, bends: Sequence[Value], row: Law) -> Value:
-        pairs = zip((alpha, *bends), self._shapes(y, tau), strict=True)
+        pairs = zip((alpha, *bends), self._shapes(y, tau, row), strict=True)
         return sum((weight * shape for weight, shape in pairs), tau)
 
 

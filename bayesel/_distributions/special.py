@@ -37,8 +37,11 @@ def log_integral(
     density: Curve,
     weight: Curve,
     monotone: bool,
+    coordinate: Curve | None = None,
 ) -> Any:
-    return backend(start).log_integral(start, scale, lower, upper, density, weight, monotone)
+    return backend(start).log_integral(
+        start, scale, lower, upper, density, weight, monotone, coordinate
+    )
 
 
 def look_up(table: np.ndarray, position: Value, like: Value) -> Value:

@@ -1,7 +1,8 @@
-"""The primitives of `bayesel.ops`, on NumPy arrays."""
+"""The primitives of `bayesel.ops`, on NumPy arrays, and those that all backends share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -33,6 +34,31 @@ def stirling_error(x: np.ndarray) -> np.ndarray:
 def look_up(table: np.ndarray, position: np.ndarray | float, like: Value) -> np.ndarray:
     inside = (np.asarray(position) >= 0) & (np.asarray(position) < len(table))
     return table[np.where(inside, position, 0).astype(np.intp)]
+
+
+class Kinks(NamedTuple):
+    """A formula is not smooth where `argument` is one of the `knots`, which never decrease."""
+
+    knots: np.ndarray
+    argument: Value
+
+
+_NOTED: ContextVar[list[Kinks]] = ContextVar("kinks")
+
+
+def note_kinks(knots: np.ndarray, argument: Value) -> None:
+    _NOTED.get([]).append(Kinks(knots, argument))
+
+
+def kinks_in[V](curve: Callable[[V], object], point: V) -> list[Kinks]:
+    """What a curve notes when it is run at this point."""
+    noted: list[Kinks] = []
+    token = _NOTED.set(noted)
+    try:
+        curve(point)
+    finally:
+        _NOTED.reset(token)
+    return noted
 
 
 def locally(function: Callable[..., Value], *arguments: Value) -> Value:

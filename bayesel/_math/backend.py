@@ -6,11 +6,12 @@ Each backend is a module with the primitives of `bayesel.ops`, and also:
     x, with no derivative.
 `log_factorial(k)`, `stirling_error(x)`
     log k! of a count, and log Gamma(x) less Stirling's approximation.
-`log_integral(start, scale, lower, upper, density, weight, monotone)`
+`log_integral(start, scale, lower, upper, density, weight, monotone, coordinate=None)`
     The logarithm of the integral of exp(density(v) + weight(v)) over [lower, upper]. exp(density)
     integrates to at most one, and weight <= 0. `start` is a point in the density's mass and
     `scale` its width there. `monotone` promises that a weight that has begun to fall keeps
-    falling. No derivative passes through the first four arguments.
+    falling. No derivative passes through the first four arguments. `coordinate` gives the v at
+    which the weight has the kink of a knot; a graph finds that by itself.
 `log_sum(start, scale, lower, upper, density, weight, monotone, ratio)`
     The same over the integers; `ratio(k)` is exp(density(k + 1) - density(k)).
 `log_survey(task)`
@@ -23,6 +24,9 @@ Each backend is a module with the primitives of `bayesel.ops`, and also:
 `log_level_sum(cuts, term)`
     The logarithm of the sum over k of exp(term(k, cuts[k - 1], cuts[k])), for k from 0 to the
     number of cuts. The two cuts that do not exist have finite stand-ins.
+
+A weight that is not smooth says so with `arrays.note_kinks`, for one table of knots, whose length
+is a power of two. Sums and integrals then end their panels there.
 
 Arrays have no integrals: those come from the compiled kernels.
 """

@@ -44,6 +44,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # Design columns that another machine builds again may differ by this share.
 _ROUNDING = 1e-8
 _INGREDIENTS = ("family", "link", "mechanism", "dependence")
+_CHECKED_SCORES = 32
 
 
 class Model(Protocol):
@@ -129,7 +130,14 @@ def _learnt(likelihood: Likelihood) -> dict[str, Any]:
     if isinstance(family, Semiparametric):
         found["bin_edges"] = family.edges.tolist()
     if isinstance(form, Score):
-        found["scores"] = {"outcomes": form.knots.tolist(), "values": form.scores.tolist()}
+        # Scores that are learnt come from the data again on loading, so a few serve to check them.
+        count = len(form.knots)
+        few = count if form.is_given or form.by_level else min(count, _CHECKED_SCORES)
+        kept = np.linspace(0, count - 1, few).round().astype(int)
+        found["scores"] = {
+            "outcomes": form.knots[kept].tolist(),
+            "values": form.scores[kept].tolist(),
+        }
         found["scores"]["given"] = form.is_given
     return found
 

@@ -8,6 +8,9 @@ derivatives are taken under the integral sign. A lane that cannot meet its error
 import math
 from collections.abc import Callable
 
+import numpy as np
+
+from bayesel._math.arrays import kinks_in
 from bayesel._math.rules import NODES
 from bayesel._math.simd import rules, special
 from bayesel._math.simd.jet import Jet, JetCell, choose
@@ -34,6 +37,41 @@ _HUGE_LOG = 1e12
 # ten spreads of the centre. Its first term and its total must leave the derivatives, which are
 # divided by the total's square, room above underflow.
 _SHORT_SUM, _LEAST_LOG_TERM, _LEAST_TOTAL = 400, -400, 1e-140
+# The integers between two knots take a panel for each binary digit of their number, at worst.
+_PANELS_PER_KNOT = 40
+# A kink this near, relative to the coordinate, has been reached. A panel's end nodes lie the second
+# share of its width inside, so that rounding does not put them beyond a kink.
+_REACHED, _HAIR = 1e-13, 1e-10
+# Under a peak this low, in logarithms, another may be so much higher that its heights overflow.
+_LOW_PEAK = -200
+
+
+class _Kinks:
+    """The points at which a weight is not smooth, in the coordinate of its sum or integral."""
+
+    def __init__(self, knots: np.ndarray, coordinate: Curve | None) -> None:
+        self.knots, self.coordinate = knots, coordinate
+
+    def at(self, place: Vector) -> Vector:
+        knot = place.program.read_data(self.knots, place)
+        if self.coordinate is None:
+            return knot
+        v = Jet.of(place.program, self.coordinate(Jet(knot))).value
+        # A knot below the support has no coordinate.
+        return (v > -math.inf).pick(v, -math.inf)
+
+    def distance(self, here: Vector, sign: Vector) -> Vector:
+        """To the next kink in this direction, by a binary search; infinite if there is none."""
+        program, size = here.program, len(self.knots)
+        beyond = here + sign * _REACHED * (1 + abs(here))
+        below, step = Cell(program, 0), Cell(program, size / 2)
+        with program.loop(size.bit_length() - 1):
+            tried = below.get() + step.get()
+            below.set((self.at(tried) <= beyond).pick(tried, below.get()))
+            step.set(0.5 * step.get())
+        passed = (sign > 0) & (self.at(below.get()) <= beyond)
+        kink = self.at(below.get() + passed.pick(1, 0))
+        return (sign * (kink - beyond) > 0).pick(abs(kink - here), math.inf)
 
 
 class Integrand:
@@ -80,6 +118,26 @@ def find_peak(
         step.set(active.pick(stride * climbed.pick(2, narrow.pick(0.5, 1)), stride))
         busy.set((active & (climbed | narrow)).pick(1, 0))
     return place.get(), best.get(), step.get()
+
+
+def _highest_peak(
+    f: Integrand, start: Vector, scale: Vector, wanted: Mask, integers: bool, kinks: _Kinks | None
+) -> tuple[Vector, Vector, Vector]:
+    """`find_peak`. A weight with kinks can make several peaks, so a low one is not trusted."""
+    if kinks is not None:
+        program, top = f.program, f.height(start)
+        best, place, knot = Cell(program, top), Cell(program, start), Cell(program, 0)
+        low = wanted & (top < _LOW_PEAK)
+        with program.loop(len(kinks.knots), lambda: low):
+            kink = kinks.at(knot.get())
+            there = f.clip(kink.rounded() if integers else kink)
+            height = f.height(there)
+            better = low & (height > best.get()) & (height < math.inf)
+            place.set(better.pick(there, place.get()))
+            best.set(better.pick(height, best.get()))
+            knot.set(knot.get() + 1)
+        start = place.get()
+    return find_peak(f, start, scale, wanted, integers)
 
 
 def _panel(f: Integrand, like: Jet, shift: Vector, node: rules.Nodes) -> tuple[Jet, Vector]:
@@ -144,12 +202,39 @@ def _resized(size: Vector, used: Vector, accepted: Mask, integers: bool) -> Vect
     return size * accepted.pick(growth, (used < 1e2).pick(0.65, 0.4))
 
 
+def _next_panel(
+    here: Vector, sign: Vector, size: Vector, room: Vector, integers: bool, kinks: _Kinks | None
+) -> tuple[rules.Nodes, Vector, Vector]:
+    """Its nodes, its width, and its size, which a bound or a kink may make less than `size`."""
+    smooth = room if kinks is None else room.at_most(kinks.distance(here, sign))
+    if integers:
+        # Panels shrink towards 0, where a derivative can be rough though the value is not. One of
+        # level 0 goes one by one, and so may cross kinks.
+        longest = (smooth + 1).at_most(sign.at_least(0.6) * (here + 1))
+        level = size.at_most(rules.highest_level(longest)).at_least(0)
+        return *rules.integer_panel(here, sign, level, room), level
+    width = size.at_most(smooth)
+    if kinks is None:
+        return rules.interval_panel(here, sign, width), width, width
+    inside = rules.interval_panel(here + sign * _HAIR * width, sign * (1 - 2 * _HAIR), width)
+    return inside, width, width
+
+
 def _march(
-    f: Integrand, start: Jet, scale: Jet | float, wanted: Mask, monotone: bool, integers: bool
+    f: Integrand,
+    start: Jet,
+    scale: Jet | float,
+    wanted: Mask,
+    monotone: bool,
+    integers: bool,
+    coordinate: Curve | None = None,
 ) -> Jet:
     program = f.program
     origin = f.clip(start.value.rounded() if integers else start.value)
-    peak, shift, step = find_peak(f, origin, Jet.of(program, scale).value, wanted, integers)
+    noted = kinks_in(f.weight, Jet(origin)) if program.data else []
+    kinks = _Kinks(noted[0].knots, coordinate) if noted else None
+    spread = Jet.of(program, scale).value
+    peak, shift, step = _highest_peak(f, origin, spread, wanted, integers, kinks)
     density, weight = f.logs(peak)
     like = (density + weight).exp()
     # The size is a panel's width, or on the integers its level.
@@ -163,17 +248,11 @@ def _march(
     # A lane goes up (1), then down (-1), and is then done (0).
     usable = wanted & (abs(shift) < _HUGE_LOG)
     heading = Cell(program, usable.pick((peak < f.upper).pick(1, 1 if integers else -1), 0))
-    with program.loop(_MOST_PANELS, lambda: abs(heading.get()) > 0):
+    most = _MOST_PANELS + (_PANELS_PER_KNOT * len(kinks.knots) if kinks else 0)
+    with program.loop(most, lambda: abs(heading.get()) > 0):
         here, sign = place.get(), heading.get()
         room = (sign > 0).pick(f.upper - here, here - f.lower)
-        if integers:
-            # Panels shrink towards 0, where a derivative can be rough though the value is not.
-            longest = (room + 1).at_most(sign.at_least(0.6) * (here + 1))
-            level = size.get().at_most(rules.highest_level(longest)).at_least(0)
-            node, width = rules.integer_panel(here, sign, level, room)
-        else:
-            width = size.get().at_most(room)
-            node = rules.interval_panel(here, sign, width)
+        node, width, taken = _next_panel(here, sign, size.get(), room, integers, kinks)
         piece, error = _panel(f, like, shift, node)
         allowed = tolerance * (total.value.get() + piece.value).at_least(floor)
         active = abs(sign) > 0
@@ -184,7 +263,10 @@ def _march(
         log_total = special.log(total.value.get()) + shift
         over = (width >= room) | ~(log_total < math.inf)
         finished = accepted & (over | _rest_is_small(f, end, back, log_total, monotone))
-        resized = _resized(level if integers else width, error / allowed, accepted, integers)
+        resized = _resized(taken, error / allowed, accepted, integers)
+        if kinks:
+            # A panel that a kink cut short says nothing against longer ones.
+            resized = accepted.pick(resized.at_least(size.get()), resized)
         turn = peak - 1 if integers else peak
         more_below = (sign > 0) & (turn >= f.lower if integers else turn > f.lower)
         heading.set(finished.pick(more_below.pick(-1, 0), sign))
@@ -203,9 +285,10 @@ def log_integral(
     density: Curve,
     weight: Curve,
     monotone: bool,
+    coordinate: Curve | None = None,
 ) -> Jet:
     f = Integrand(density, weight, lower, upper, start)
-    return _march(f, start, scale, f.lower <= f.upper, monotone, integers=False)
+    return _march(f, start, scale, f.lower <= f.upper, monotone, False, coordinate)
 
 
 def log_sum(

@@ -32,6 +32,12 @@ def _integer_tables() -> np.ndarray:
     return tables
 
 
+def longest_rule(length: int) -> int:
+    """The most integers, up to `length`, that one panel has a rule for."""
+    exponent = max(length.bit_length() - _MANTISSA.bit_length(), 0)
+    return length >> exponent << exponent
+
+
 def leading(values: ArrayLike, ndim: int) -> TensorVariable:
     """A constant vector along a new axis, before `ndim` others."""
     return pt.constant(np.reshape(values, (-1,) + (1,) * ndim))

@@ -12,7 +12,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from bayesel._math.arrays import kinks_in
 from bayesel._math.survey import EMPTY
+from bayesel._math.tensors.kinks import first_panels
 from bayesel._math.tensors.loops import repeat
 from bayesel._math.tensors.panels import Integers, Intervals, leading
 from bayesel._math.tensors.tools import as_float, frozen, known
@@ -44,6 +46,7 @@ class _Integrand:
     density: Curve
     weight: Curve
     monotone: bool
+    kinked: bool
 
     def height(self, v: TensorVariable) -> TensorVariable:
         return pt.broadcast_arrays(self.density(v) + self.weight(v), v)[0]
@@ -65,7 +68,10 @@ def _integrand(
     point = pt.minimum(pt.maximum(point, low), high)
     # The curves may depend on more axes than the other arguments have.
     rows = pt.zeros_like(density(point) + weight(point) + point + width)
-    return _Integrand(frozen(point + rows), width, low, high, density, weight, monotone)
+    # Kinks can give the integrand several peaks, even where the weight is monotone.
+    kinked = bool(kinks_in(weight, point))
+    monotone = monotone and not kinked
+    return _Integrand(frozen(point + rows), width, low, high, density, weight, monotone, kinked)
 
 
 def or_empty(x: TensorVariable) -> TensorVariable:
@@ -121,10 +127,52 @@ def _excess(errors: TensorVariable, masses: TensorVariable, noise: Value) -> Ten
     return (error - noise) / pt.maximum(abs(shift + pt.log(total)), 1.0)
 
 
-def _log_total(f: _Integrand, panels: Intervals | Integers) -> TensorVariable:
-    ndim, most = f.start.ndim, _PANELS if f.monotone else _PANELS_IF_NOT_MONOTONE
+def _measure(
+    f: _Integrand, panels: Intervals | Integers, left: TensorVariable, right: TensorVariable
+) -> tuple[TensorVariable, TensorVariable, TensorVariable, TensorVariable]:
+    """The logarithms of each panel's error and mass; its nodes, and the log heights there."""
+    nodes, weights, odd, even = panels.rule(left, right)
+    height = pt.maximum(f.height(nodes), EMPTY)
+    shift = height.max(axis=0)
+    values = pt.exp(height - shift)
+    mass = shift + log_size((weights * values).sum(axis=0))
+    error = abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
+    error = shift + log_size(error + panels.unseen_error(left, right, values))
+    return pt.switch(panels.lacks_rule(left, right), -EMPTY, error), mass, nodes, height
+
+
+def _extent(
+    nodes: TensorVariable, height: TensorVariable, masses: TensorVariable
+) -> tuple[TensorVariable, TensorVariable]:
+    """The least and the greatest node that counts. Beyond them a derivative may not be finite."""
+    counts = height >= masses.max(axis=0) - _NEGLIGIBLE
+    low = pt.switch(counts, nodes, np.inf).min(axis=(0, 1))
+    return low, pt.switch(counts, nodes, -np.inf).max(axis=(0, 1))
+
+
+def _first_state(
+    f: _Integrand, panels: Intervals | Integers, cuts: int
+) -> tuple[list[TensorVariable], int]:
+    """The state of `_log_total`, with room for this many cuts, and the panels that it has."""
     first, last = panels.whole(*_window(f, panels.integers))
-    slot = leading(np.arange(most), ndim)
+    zero = pt.zeros_like(f.start)
+    if not f.kinked:
+        empty = leading(np.zeros(1 + cuts), zero.ndim)
+        nothing = empty + zero + EMPTY
+        return [empty + first, empty + last, nothing, nothing, zero + np.inf, zero - np.inf], 1
+    lefts, rights, count = first_panels(f.weight, first, last, panels.integers)
+    errors, masses, nodes, height = _measure(f, panels, lefts, rights)
+    room = leading(np.zeros(cuts), zero.ndim) + zero
+    pairs = (lefts, first), (rights, last), (errors, EMPTY), (masses, EMPTY)
+    state = [pt.concatenate([part, room + filler]) for part, filler in pairs]
+    return [*state, *_extent(nodes, height, masses)], count
+
+
+def _log_total(f: _Integrand, panels: Intervals | Integers) -> TensorVariable:
+    most = (_PANELS if f.monotone else _PANELS_IF_NOT_MONOTONE) - 1
+    initial, given = _first_state(f, panels, most)
+    # The cut that fills each slot, counted from 1.
+    slot = leading(np.arange(1 - given, most + 1), f.start.ndim)
     # A log probability near k is a difference of terms of size k log(k).
     noise = 3e-14 * abs(f.start) if panels.integers else 0.0
 
@@ -132,36 +180,25 @@ def _log_total(f: _Integrand, panels: Intervals | Integers) -> TensorVariable:
         count: TensorVariable, *state: TensorVariable
     ) -> tuple[list[TensorVariable], TensorVariable]:
         lefts, rights, errors, masses, low, high = state
-        worst = pt.eq(slot, pt.argmax(pt.switch(slot <= count, errors, -np.inf), axis=0))
+        place = pt.argmax(pt.switch(slot <= count, errors, -np.inf), axis=0)
+        worst = pt.eq(slot + (given - 1), place)
         left, right = (pt.switch(worst, x, 0.0).sum(axis=0) for x in (lefts, rights))
         # A density may have a kink at `start`, so the first cut falls there.
         middle = panels.cut(left, right, f.start)
         ends = pt.stack([left, middle]), pt.stack([middle, right])
-        nodes, weights, odd, even = panels.rule(*ends)
-        height = pt.maximum(f.height(nodes), EMPTY)
-        shift = height.max(axis=0)
-        values = pt.exp(height - shift)
-        mass = shift + log_size((weights * values).sum(axis=0))
-        error = abs((odd * values).sum(axis=0)) + abs((even * values).sum(axis=0))
-        error = shift + log_size(error + panels.unseen_error(*ends, values))
-        error = pt.switch(panels.lacks_rule(*ends), -EMPTY, error)
+        error, mass, nodes, height = _measure(f, panels, *ends)
         lefts, rights, errors, masses = (
             pt.switch(worst, new[0], pt.switch(pt.eq(slot, count + 1), new[1], old))
             for old, new in zip(state, (*ends, error, mass), strict=False)
         )
-        # Beyond the nodes that count, a formula's derivative may not be finite.
-        counts = height >= masses.max(axis=0) - _NEGLIGIBLE
-        low = pt.minimum(low, pt.switch(counts, nodes, np.inf).min(axis=(0, 1)))
-        high = pt.maximum(high, pt.switch(counts, nodes, -np.inf).max(axis=(0, 1)))
+        least, greatest = _extent(nodes, height, masses)
+        low, high = pt.minimum(low, least), pt.maximum(high, greatest)
         unfinished = _excess(errors, masses, noise) > panels.aim
         return [lefts, rights, errors, masses, low, high], ~unfinished.any()
 
-    zero, empty = pt.zeros_like(f.start), leading(np.zeros(most), ndim)
-    nothing = empty + zero + EMPTY
-    initial = [empty + first, empty + last, nothing, nothing, zero + np.inf, zero - np.inf]
-    (lefts, rights, errors, masses, low, high), cuts = repeat(step, initial, most - 1)
+    (lefts, rights, errors, masses, low, high), cuts = repeat(step, initial, most)
 
-    nodes, weights, _, _ = panels.rule(lefts[: cuts + 1], rights[: cuts + 1])
+    nodes, weights, _, _ = panels.rule(lefts[: cuts + given], rights[: cuts + given])
     weights = pt.switch((nodes >= low) & (nodes <= high), weights, 0.0)
     height = f.height(pt.minimum(pt.maximum(nodes, low), high))
     shift = frozen(height.max(axis=(0, 1)))
@@ -177,6 +214,7 @@ def log_integral(
     density: Curve,
     weight: Curve,
     monotone: bool,
+    coordinate: Curve | None = None,
 ) -> TensorVariable:
     return _log_total(
         _integrand(start, scale, lower, upper, density, weight, monotone), Intervals()

@@ -11,8 +11,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from bayesel._math import survey
+from bayesel._math.arrays import kinks_in
 from bayesel._math.rules import NODES
 from bayesel._math.survey import EMPTY, Survey
+from bayesel._math.tensors.kinks import first_panels
 from bayesel._math.tensors.loops import repeat
 from bayesel._math.tensors.panels import Integers, Intervals, leading
 from bayesel._math.tensors.quadrature import log_size, log_terms, or_empty
@@ -64,7 +66,22 @@ class _Search:
         self.start = start + self.zero
         self.rule = Integers(self.first, self.last) if task.integers else Intervals()
         self.noise = survey.COUNT_NOISE * abs(self.start) * self.gap
-        self.slot = leading(np.arange(_PANELS), self.zero.ndim)
+        self.initial, self.given = self._first_state()
+        # The cut that fills each slot, counted from 1.
+        self.slot = leading(np.arange(1 - self.given, _PANELS), self.zero.ndim)
+
+    def _first_state(self) -> tuple[list[TensorVariable], int]:
+        """The peaks and the panels before any cut, and how many of the panels are in use."""
+        first, last = self.zero + self.first, self.zero + self.last + self.gap
+        fillers = [first, last, *[self.zero + EMPTY] * 5]
+        if not kinks_in(self.task.weight, self.start):
+            room = leading(np.zeros(_PANELS), self.zero.ndim)
+            return [self.zero, *(room + filler for filler in fillers)], 1
+        lefts, rights, count = first_panels(self.task.weight, first, last, self.task.integers)
+        panels, peaks = self._measure(lefts, rights)
+        room = leading(np.zeros(_PANELS - 1), self.zero.ndim)
+        pairs = zip(panels, fillers, strict=True)
+        return [peaks, *(pt.concatenate([part, room + filler]) for part, filler in pairs)], count
 
     def inside(self, left: TensorVariable, right: TensorVariable) -> TensorVariable:
         return (left >= self.lower) & (right <= self.upper + self.gap)
@@ -152,7 +169,8 @@ class _Search:
         panels = _Panels(*state)
         errors = self.errors(panels, peaks)
         need = pt.switch(log_terms(errors) > np.log(_AIM), errors, self._promise(panels, peaks))
-        worst = pt.eq(self.slot, pt.argmax(pt.switch(self.slot <= count, need, -np.inf), axis=0))
+        place = pt.argmax(pt.switch(self.slot <= count, need, -np.inf), axis=0)
+        worst = pt.eq(self.slot + (self.given - 1), place)
         left, right = (pt.switch(worst, x, 0.0).sum(axis=0) for x in state[:2])
         middle = self._cut(left, right)
         halves, more_peaks = self._measure(pt.stack([left, middle]), pt.stack([middle, right]))
@@ -166,9 +184,7 @@ class _Search:
 
     def run(self) -> tuple[_Panels, TensorVariable, TensorVariable]:
         """The panels, the number of cuts that made them, and where they can be trusted."""
-        zeros = leading(np.zeros(_PANELS), self.zero.ndim) + self.zero
-        initial = [self.zero, zeros + self.first, zeros + self.last + self.gap]
-        (peaks, *state), cuts = repeat(self._step, initial + [zeros + EMPTY] * 5, _PANELS - 1)
+        (peaks, *state), cuts = repeat(self._step, self.initial, _PANELS - 1)
         panels = _Panels(*state)
         exact = log_terms(self.errors(panels, peaks)) <= np.log(_BOUND)
         return panels, cuts, exact & self.is_whole(panels)
@@ -177,7 +193,7 @@ class _Search:
 def log_survey(task: Survey[TensorVariable]) -> TensorVariable:
     search = _Search(task)
     panels, cuts, trusted = search.run()
-    ends = panels.lefts[: cuts + 1], panels.rights[: cuts + 1]
+    ends = panels.lefts[: cuts + search.given], panels.rights[: cuts + search.given]
     nodes, weights, _, _ = search.rule.rule(*ends)
     density = frozen(or_empty(task.density(nodes) + 0 * nodes))
     heights = frozen(density + task.weight(nodes))
