@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+    from bayesel._results.checks.report import ModelCheck
+
 
 class SelectionModel(Reported):
     """A regression whose outcome is seen only for the selected rows.
@@ -491,6 +493,38 @@ class SelectionModel(Reported):
         from bayesel._results.population.table import population_mean
 
         return population_mean(self._problem, fit, by, groups, level, draws)
+
+    def check(
+        self, fit: ModeFit | xr.DataTree, *, groups: Groups | None = None, draws: int | None = None
+    ) -> ModelCheck:
+        """Whether the model fits, and whether that matters.
+
+        It tests the fit of the selected outcomes (shape, tails, zeros, and spread and curvature
+        along the index) and of the selection equation; measures the instrument, and how much of α
+        rests on the form of f; and compares the population mean with those under a flexible f
+        and G. Each finding says what to try next.
+
+        Parameters
+        ----------
+        fit : ModeFit or DataTree
+            Draws are checked at their mean.
+        groups : str or array, optional
+            The clusters, where rows are not independent.
+        draws : int, optional
+            Thin a posterior to this many for each chain.
+
+        Returns
+        -------
+        ModelCheck
+            It prints as a report, and has `passed`, `to_frame()` and `plot()`.
+
+        Examples
+        --------
+        >>> model.check(model.fit_mle()).plot()
+        """
+        from bayesel._results.checks.report import check
+
+        return check(self._problem, fit, groups, draws)
 
     def prior_predictive(self, draws: int = 500, random_seed: Seed = None) -> xr.DataTree:
         """Draws from the priors, and of `selected` and `y_selected` given them.

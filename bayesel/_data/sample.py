@@ -146,20 +146,30 @@ class Sample:
         return after
 
 
+def _outcome_columns(design: Design) -> set[str]:
+    """The raw columns that the outcome's distribution depends on."""
+    named = (design.arguments.get(name) for name in OF_EQUATION[OUTCOME])
+    of_formulas = design.columns(set(design.equations) - {SELECTION, ALPHA})
+    return {*of_formulas, *(name for name in named if isinstance(name, str))}
+
+
+def instruments(sample: Sample) -> list[str]:
+    """The raw columns that are in the selection formula alone."""
+    shared = _outcome_columns(sample.design)
+    return [name for name in sample.design.columns([SELECTION]) if name not in shared]
+
+
 def has_exclusion(sample: Sample) -> bool:
     """Whether the selection equation has a covariate, or an offset, that the outcome's lacks."""
     design, covariates = sample.design, sample.covariates
-    named = (design.arguments.get(name) for name in OF_EQUATION["outcome"])
-    of_outcome = design.columns(set(design.equations) - {SELECTION, ALPHA})
-    shared = {*of_outcome, *(name for name in named if isinstance(name, str))}
-    if set(design.columns([SELECTION])) - shared:
+    if instruments(sample):
         return True
     own = covariates.selection_offset
     if own is None or own.min() == own.max():
         return False
     given = design.arguments["selection_offset"]
     if isinstance(given, str):
-        return given not in shared
+        return given not in _outcome_columns(design)
     # An array has no name: it is the equation's own unless the outcome's terms reproduce it.
     rows = covariates.only([OUTCOME]).complete()
     extra = [v[rows] for v in (covariates.offset, covariates.trials) if v is not None]

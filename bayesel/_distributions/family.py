@@ -76,6 +76,10 @@ class Family(ABC):
     # The arrays that its formulas read with `look_up`.
     _tables: tuple[np.ndarray, ...] = ()
 
+    # How its levels are shown.
+    _level_names: tuple[str, ...] = ()
+    # The largest outcome in each of its bins but the last.
+    _edges: np.ndarray = np.zeros(0)
     # The standard error of each level's value, where those are means of seen outcomes.
     _value_errors: np.ndarray = np.zeros(0)
 

@@ -51,7 +51,15 @@ class IndependenceTest:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModeFit(Reported):
-    """A maximum of the likelihood or of the posterior density."""
+    """A maximum of the likelihood or of the posterior density.
+
+    It is the result of `SelectionModel.fit_mle` and `fit_map`, and is not made directly.
+
+    Examples
+    --------
+    >>> fit = model.fit_mle()
+    >>> fit.params["alpha"], fit.alpha_interval()
+    """
 
     _not_draws = (
         "This needs draws from the posterior, not a mode. Pass the result of sample(), or give "

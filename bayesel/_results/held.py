@@ -1,10 +1,18 @@
 """Fits with the dependence held at an assumed value."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from bayesel._estimation.mode.curve import EXACT, ProfileCurve
 from bayesel._estimation.mode.scan import start_curve
 from bayesel._estimation.mode.search import Mode, independent_fit, judge, point_at
 from bayesel._estimation.objective import Objective
+from bayesel._estimation.problem import Problem
 from bayesel._results.fit import ModeFit
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def fit_at(curve: ProfileCurve, alpha: float) -> ModeFit:
@@ -23,3 +31,11 @@ def independent(objective: Objective) -> ModeFit:
     return ModeFit(
         objective, Mode(values, height, height, found.solved, "fixed", fixed, [], [], [])
     )
+
+
+def at_random(problem: Problem, fit: ModeFit | xr.DataTree) -> ModeFit:
+    """`independent`, under the priors of `fit` unless the user's may rule it out."""
+    objective = fit._objective if isinstance(fit, ModeFit) else problem.with_priors
+    if set(objective.parameters.dependence) & set(objective.priors.given):
+        objective = problem.without_priors
+    return independent(objective)

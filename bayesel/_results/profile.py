@@ -20,7 +20,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile:
-    """The maximum over all other parameters, for each of several values of α."""
+    """The maximum over all other parameters, for each of several values of α.
+
+    It is the result of `ModeFit.profile`, and is not made directly.
+
+    Examples
+    --------
+    >>> model.fit_mle().profile().plot()
+    """
 
     _frame: pd.DataFrame
     _curve: ProfileCurve

@@ -72,14 +72,14 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
         params = fit.params.drop("alpha", errors="ignore")
         rho = {"rho": params.pop("rho")} if parameters.has_rho else {}
         found[alpha] = {"alpha": alpha, **rho, "loglik": fit.loglik, **params.to_dict()}
+        found[alpha] |= {"population_mean": completion.means(fit._values)[0]}
+        found[alpha] |= {"bound_low": low, "bound_high": high}
         found[alpha] |= {
             "mean": float(value),
             "mean_se": error,
             "mean_lower": lower,
             "mean_upper": upper,
         }
-        found[alpha] |= {"population_mean": completion.means(fit._values)[0]}
-        found[alpha] |= {"bound_low": low, "bound_high": high}
         doubtful += [alpha] if delta.lacking or not fit.converged else []
     if doubtful:
         warn(
@@ -92,6 +92,9 @@ def sensitivity(objective: Objective, alphas: ArrayLike | None, level: float) ->
         "outcome": likelihood.sample.outcome_name,
         "level": level,
         "alpha_interval": tuple(map(float, interval)),
+        "alpha_varies": parameters.alpha_varies,
+        # With slopes of alpha or bends left free, alpha = 0 is not independence.
+        "zero_is_unbiased": len(parameters.dependence) == 1,
         "alpha_scale": 1 / curve.scale,
     }
     return frame

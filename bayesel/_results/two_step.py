@@ -21,7 +21,14 @@ from bayesel._results.report import Report, Reported, by_equation, describe_rows
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TwoStepFit(Reported):
-    """A probit for selection, then least squares with the inverse Mills ratio as a covariate."""
+    """A probit for selection, then least squares with the inverse Mills ratio as a covariate.
+
+    It is the result of `SelectionModel.fit_two_step`, and is not made directly.
+
+    Examples
+    --------
+    >>> model.fit_two_step().summary()
+    """
 
     _not_draws = (
         "A two-step fit has no joint covariance of all the parameters, and its rho can lie outside "
@@ -82,12 +89,11 @@ class TwoStepFit(Reported):
         )
 
 
-def fit_two_step(objective: Objective) -> TwoStepFit:
-    likelihood, parameters = objective.likelihood, objective.parameters
+def _refuse_other_models(likelihood: Likelihood) -> None:
     sample, recipe = likelihood.sample, likelihood.recipe
     if not (recipe.family._gaussian and recipe.has_rho):
         raise SpecificationError(
-            f"The two-step estimator is for Heckman's model, and this one has a {recipe}. Use "
+            f"The two-step estimator is for Heckman's model, and this one has: {recipe}. Use "
             'family="normal" with its default mechanism and dependence, or fit_mle().'
         )
     if sample.design.auxiliary:
@@ -100,6 +106,12 @@ def fit_two_step(objective: Objective) -> TwoStepFit:
             "The two-step estimator's standard errors are not valid with sampling weights. Use "
             "fit_mle(), whose robust ones are."
         )
+
+
+def fit_two_step(objective: Objective) -> TwoStepFit:
+    likelihood, parameters = objective.likelihood, objective.parameters
+    sample = likelihood.sample
+    _refuse_other_models(likelihood)
     curve = start_curve(objective)
     refuse_separation(curve)
     z, beta, gamma = curve.points[0].z, parameters.beta, parameters.gamma

@@ -20,7 +20,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesel._data.predictors import SELECTION
-from bayesel._distributions.families.semiparametric import Semiparametric
 from bayesel._distributions.scores import Score, Scores
 from bayesel._errors import DataError, SelectionWarning, SpecificationError
 from bayesel._estimation.mode.search import Mode
@@ -127,8 +126,8 @@ def _describe_model(problem: Problem) -> Record:
 def _learnt(likelihood: Likelihood) -> dict[str, Any]:
     """The bins and the scores of a model that has them."""
     family, form, found = likelihood.recipe.family, likelihood.recipe.dependence, dict[str, Any]()
-    if isinstance(family, Semiparametric):
-        found["bin_edges"] = family.edges.tolist()
+    if family._edges.size:
+        found["bin_edges"] = family._edges.tolist()
     if isinstance(form, Score):
         # Scores that are learnt come from the data again on loading, so a few serve to check them.
         count = len(form.knots)

@@ -11,12 +11,15 @@ from bayesel._errors import SpecificationError
 from bayesel._results.figures.profile import alpha_draws, draw_profile
 from bayesel._results.figures.style import (
     BLUE,
+    DARK,
     GREY,
+    ORANGE,
     RED,
     alpha_axis,
     axes,
     legend,
     literal,
+    number,
     percent,
     shade,
 )
@@ -60,6 +63,14 @@ def plot_profile(
         Draws, whose histogram of α is laid over the curve.
     level : float
     ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_profile(model.fit_mle(), idata)
     """
     checked_level(level)
     if not isinstance(fit, ModeFit | Profile):
@@ -72,6 +83,14 @@ def plot_profile(
     return draw_profile(profile._frame, profile._curve, profile._mode, draws, level, ax)
 
 
+def _bounds(ax: Axes, low: float, high: float) -> None:
+    """The legend has both, since an infinite one has no line."""
+    label = f"Bounds with no model ({number(low)}, {number(high)})"
+    for end in filter(np.isfinite, (low, high)):
+        ax.axhline(end, color=DARK, linestyle=":", linewidth=1.1, label=label)
+        label = "_same"
+
+
 def plot_sensitivity(frame: pd.DataFrame, column: str = "mean", ax: Axes | None = None) -> Axes:
     """How an estimate moves with the assumed α. The α that the data allow are shaded.
 
@@ -80,8 +99,18 @@ def plot_sensitivity(frame: pd.DataFrame, column: str = "mean", ax: Axes | None 
     frame : DataFrame
         The result of `SelectionModel.sensitivity`.
     column : str
-        "mean", the population's, which has a band; or a label such as "beta[age]".
+        "mean" shows the population mean between its bounds, and the average of the model's E(Y)
+        with its band. "population_mean" shows the former alone. A label such as "beta[age]" shows
+        that estimate.
     ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_sensitivity(model.sensitivity())
     """
     if not isinstance(frame, pd.DataFrame) or "alpha" not in frame or frame.empty:
         raise SpecificationError("plot_sensitivity takes the result of model.sensitivity().")
@@ -91,23 +120,30 @@ def plot_sensitivity(frame: pd.DataFrame, column: str = "mean", ax: Axes | None 
         )
     facts, frame, ax = frame.attrs, frame.sort_values("alpha"), axes(ax)
     alphas, level = frame["alpha"].to_numpy(), percent(facts["level"]) if "level" in facts else ""
-    ax.plot(alphas, frame[column], ".-", color=BLUE, label="Estimate given α", clip_on=False)
+    is_mean = column in ("mean", "population_mean")
+    both = (
+        column == "mean" and "population_mean" in frame and frame["population_mean"].notna().any()
+    )
+    main = "population_mean" if both else column
+    if both:
+        ax.plot(alphas, frame["mean"], "--", color=ORANGE, label="Average of the model's E(Y)")
+    label = "Population mean given α" if main == "population_mean" else "Estimate given α"
+    ax.plot(alphas, frame[main], ".-", color=BLUE, label=label, clip_on=False)
     if f"{column}_lower" in frame:
         ends = frame[f"{column}_lower"], frame[f"{column}_upper"]
-        label = f"{level} interval given α".strip()
-        ax.fill_between(alphas, *ends, color=BLUE, alpha=0.2, linewidth=0, label=label)
-    alpha_axis(
-        ax,
-        alphas,
-        facts.get("alpha_scale", np.inf),
-        any(str(name).startswith("alpha[") for name in frame),
-    )
-    if (alphas == 0).any():
-        naive = frame[column].to_numpy()[alphas == 0][0]
+        label = f"{level} interval{' of E(Y)' * int(both)} given α".strip()
+        ax.fill_between(
+            alphas, *ends, color=ORANGE if both else BLUE, alpha=0.2, linewidth=0, label=label
+        )
+    alpha_axis(ax, alphas, facts.get("alpha_scale", np.inf), facts.get("alpha_varies", False))
+    if main == "population_mean" and "bound_low" in frame:
+        _bounds(ax, frame["bound_low"].iloc[0], frame["bound_high"].iloc[0])
+    if (alphas == 0).any() and facts.get("zero_is_unbiased", True):
+        naive = frame[main].to_numpy()[alphas == 0][0]
         ax.plot(0, naive, "s", color=RED, clip_on=False, label="No selection bias")
     if "alpha_interval" in facts:
         shade(ax, facts["alpha_interval"], f"{level} interval for α", color=GREY, alpha=0.15)
     of_what = f" of {facts['outcome']}" if "outcome" in facts else ""
-    ax.set_ylabel(literal(f"Population mean{of_what}" if column == "mean" else column))
+    ax.set_ylabel(literal(f"Population mean{of_what}" if is_mean else column))
     legend(ax)
     return ax

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from bayesel._errors import SpecificationError
 from bayesel._model import SelectionModel
+from bayesel._results.checks.moments import equal_groups
 from bayesel._results.draws import blocks
 from bayesel._results.figures.style import BLUE, GREY, RED, axes, legend, literal, percent
 from bayesel._results.fit import ModeFit
@@ -138,8 +139,7 @@ def plot_calibration(
     chance = np.zeros(len(weights))
     for block in blocks(len(values), len(weights)):
         chance += quantity(likelihood.rows(values[block])).sum(axis=0) / len(values)
-    edges = np.quantile(chance, np.arange(1, bins) / bins, weights=weights, method="inverted_cdf")
-    groups = np.searchsorted(edges, chance)
+    groups = equal_groups(chance, weights, bins)
     squares = weights**2 / np.maximum(likelihood.frequencies, 1)
     columns = weights, weights * chance, weights * likelihood.sample.selected, squares
     sums = np.array([np.bincount(groups, column) for column in columns])

@@ -23,6 +23,8 @@ from bayesel.plots._fits import equal_tails, likelihood_of, parameter_values
 
 # With no more values than this, a discrete response gets bars or points in place of lines.
 _FEW = 12
+# The names of levels are slanted if they have more characters than this in all.
+_CHARACTERS = 45
 
 
 def _population(
@@ -81,7 +83,12 @@ def _term(rows: RowLikelihood, name: str, y: np.ndarray) -> np.ndarray:
 
 def _response_axis(ax: Axes, likelihood: Likelihood, y: np.ndarray) -> None:
     ax.set_xlabel(literal(likelihood.sample.outcome_name))
-    if likelihood.recipe.discrete and len(y) <= _FEW:
+    if names := likelihood.recipe.family._level_names:
+        crowded = sum(map(len, names)) > _CHARACTERS
+        style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        ax.set_xticks(y, [literal(name) for name in names], **style)  # type: ignore[arg-type]
+        ax.set_xlim(y[0] - 0.6, y[-1] + 0.6)
+    elif likelihood.recipe.discrete and len(y) <= _FEW:
         ax.set_xticks(y)
         ax.set_xlim(y[0] - 0.6, y[-1] + 0.6)
     elif likelihood.recipe.discrete:
@@ -110,6 +117,14 @@ def plot_selection_curve(
         Rows to use in place of the fitted ones, such as one typical person.
     level : float
     ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_selection_curve(model, fit)
     """
     likelihood, reach = likelihood_of(model), normal_reach(level)
     values = parameter_values(likelihood, fit, 200)
@@ -150,7 +165,7 @@ def plot_selection_curve(
 def _observed(likelihood: Likelihood, y: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
     """The histogram of the seen outcomes, as a density among all of them."""
     if likelihood.recipe.discrete:
-        width = np.ceil((y[-1] - y[0] + 1) / 40)
+        width = 1 if likelihood.recipe.family._cuts else np.ceil((y[-1] - y[0] + 1) / 40)
         edges = np.arange(y[0] - 0.5, y[-1] + width, width)
     else:
         edges = np.linspace(0 if 0 < y[0] < 0.1 * y[-1] else y[0], y[-1], bins + 1)
@@ -170,6 +185,14 @@ def plot_response(
     model : SelectionModel
     fit : ModeFit or DataTree
     ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> bayesel.plots.plot_response(model, fit)
     """
     likelihood = likelihood_of(model)
     values = parameter_values(likelihood, fit, 24)

@@ -104,6 +104,7 @@ class Ordinal(Family):
 
     def __init__(self, levels: Sequence[object] = ()) -> None:
         self.levels, self.values = tuple(levels), level_values(levels)
+        self._level_names = tuple(map(str, levels))
         self._cuts = tuple(f"{below}|{above}" for below, above in pairwise(levels))
 
     @property

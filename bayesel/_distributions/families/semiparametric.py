@@ -16,7 +16,7 @@ from bayesel._distributions.family import Family
 from bayesel._math.types import Operand
 
 # The edges aim at evenly spaced normal scores up to this far out, so that the tails, which move a
-# mean most, get narrow bins. More bins than this changed no error in benchmarks/known_truth.py.
+# mean most, get narrow bins. On real outcomes, 8 or 32 bins did no better.
 _MOST_BINS, _REACH = 16, 2.6
 # The fewest observations in an outer bin.
 _FEWEST = 5
@@ -53,21 +53,24 @@ class Semiparametric(Ordinal):
     name = "semiparametric"
     support = "numeric"
 
-    edges: np.ndarray
     seen: np.ndarray
     cumulative: np.ndarray
 
     def _fitted(self, y: np.ndarray, weights: np.ndarray, levels: tuple[object, ...]) -> Family:
         family, order = Semiparametric(), np.argsort(y, kind="stable")
         family.seen, family.cumulative = y[order], np.cumsum(weights[order])
-        family.edges = bin_edges(y, weights)
-        bins = np.searchsorted(family.edges, y)
+        family._edges = bin_edges(y, weights)
+        bins = np.searchsorted(family._edges, y)
         # Measured from each bin's least value, a bin of one value keeps that value exactly.
-        least = family.seen[np.r_[0, np.searchsorted(family.seen, family.edges, "right")]]
+        least = family.seen[np.r_[0, np.searchsorted(family.seen, family._edges, "right")]]
         above = np.bincount(bins, weights * (y - least[bins])) / np.bincount(bins, weights)
-        family.values, family._cuts = least + above, _names(family.edges, least[1:])
+        family.values, family._cuts = least + above, _names(family._edges, least[1:])
         squares = np.bincount(bins, weights * (y - family.values[bins]) ** 2)
         family._value_errors = np.sqrt(squares) / np.bincount(bins, weights)
+        ends = zip(least, [*family._edges, family.seen[-1]], strict=True)
+        family._level_names = tuple(
+            " to ".join(dict.fromkeys(f"{x:.4g}" for x in pair)) for pair in ends
+        )
         family.levels = tuple(family.values.tolist())
         return family
 
@@ -83,11 +86,11 @@ class Semiparametric(Ordinal):
         return (0.0 if counted else -math.inf), math.inf
 
     def _encode(self, y: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(y), np.nan, np.searchsorted(self.edges, y))
+        return np.where(np.isnan(y), np.nan, np.searchsorted(self._edges, y))
 
     def _decode(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One of the outcomes that were seen in each bin, by their weights."""
-        last = np.r_[np.searchsorted(self.seen, self.edges, "right"), len(self.seen)] - 1
+        last = np.r_[np.searchsorted(self.seen, self._edges, "right"), len(self.seen)] - 1
         ends, bins = np.r_[0.0, self.cumulative[last]], y.astype(np.intp)
         places = np.searchsorted(self.cumulative, rng.uniform(ends[bins], ends[bins + 1]), "right")
         return self.seen[np.minimum(places, last[bins])]

@@ -35,6 +35,9 @@ def legend(ax: Axes, *others: Axes) -> None:
     """Below the label of the x axis, where it hides neither the data nor a title."""
     handles = [handle for one in (ax, *others) for handle in one.get_legend_handles_labels()[0]]
     below = ax.xaxis.label.get_fontsize() + ax.xaxis.labelpad + 22  # type: ignore[operator]
+    # Slanted names take about half their length in height.
+    slanted = [len(tick.get_text()) for tick in ax.get_xticklabels() if tick.get_rotation()]
+    below += 4.2 * max(slanted, default=0)
     ax.legend(
         handles=handles,
         loc="upper center",

@@ -119,6 +119,10 @@ class Comparison:
         likelihood = self.completion.likelihood
         return reference.evidence_against(likelihood, self.ours.values, self.fit, self.clusters)
 
+    @property
+    def cure(self) -> str:
+        return reference.cure(self.completion.likelihood, reference.is_bent(self.fit))
+
     def covering_both(self) -> Estimate:
         """The user's estimate, with an interval that reaches the reference's on either side.
 

@@ -17,6 +17,7 @@ from bayesel._estimation.mode.covariance import variances_of_sums
 from bayesel._estimation.mode.search import Mode, find_mode
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.reference import reference_objective
+from bayesel._likelihood.blocks import BEND
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._likelihood.rows import RowLikelihood
 from bayesel._results.fit import ModeFit
@@ -28,6 +29,8 @@ MATERIAL = 0.05
 ABOVE_NOISE = 1.64
 # The evidence against the user's model must have a p-value under this. It bounds false alarms.
 SIGNIFICANT = 0.01
+# Bends are recommended from this p-value down. Needless ones cost little.
+_BENT = 0.05
 # A bin's chance is a difference of two sums, which is noise below this share of the larger.
 _NOISE = 1e-9
 
@@ -109,18 +112,28 @@ def evidence_against(
     return Evidence(float(2 * total / design_effect), freedom)
 
 
-def cure(likelihood: Likelihood) -> str:
-    """The model to try in place of one that the reference contradicts."""
-    recipe, sample = likelihood.recipe, likelihood.sample
-    if recipe.family._support.levels:
-        mechanism = "" if recipe.mechanism.name == "probit" else ' with mechanism="probit"'
-        link = "" if recipe.link.name == "probit" else ' and link="probit"'
-        return (
-            f'Use dependence="flexible"{mechanism}{link}, which lets selection bend with the rank'
-        )
-    given = [name for name in ("trials", "exposure", "offset") if name in sample.design.arguments]
-    moved = f", with the {' and '.join(given)} as a covariate" if given else ""
-    return (
-        f'Use family="semiparametric"{moved}, which assumes no shape for the outcome, and '
-        'dependence="flexible" if both tails may be seen less'
-    )
+def is_bent(reference: ModeFit) -> bool:
+    """Whether a reference's bends differ from 0, by Wald's test."""
+    place = reference._objective.parameters.place(BEND)
+    bends, root = reference._values[place], reference._spread()[0][place]
+    if not bends.size or not np.isfinite(root).all():
+        return False
+    return bool(chdtrc(len(bends), bends @ np.linalg.pinv(root @ root.T) @ bends) < _BENT)
+
+
+def cure(likelihood: Likelihood, bent: bool) -> str:
+    """The model to try in place of one that does not fit. `bent` says that G needs its bends."""
+    recipe, arguments = likelihood.recipe, likelihood.sample.design.arguments
+    flexible = 'dependence="flexible", which lets selection bend with the outcome\'s rank'
+    if not recipe.family._support.levels:
+        given = [name for name in ("trials", "exposure", "offset") if name in arguments]
+        moved = f" (with the {' and '.join(given)} as a covariate)" if given else ""
+        other = f'Use family="semiparametric"{moved}, which assumes no shape for the outcome'
+        return f"{other}, and {flexible}" if bent else other
+    usual = [
+        f'{name}="probit"' for name in ("link", "mechanism") if recipe.names()[name] != "probit"
+    ]
+    changes = usual + [flexible] * (bent or not usual) * (not recipe.dependence._bends)
+    if not changes:
+        return "Add squares, splines or products of the covariates to the outcome's formula"
+    return f"Use {' and '.join(changes)}"

@@ -20,8 +20,7 @@ from bayesel._estimation.mode.diagnostics import exclusion_warning
 from bayesel._estimation.problem import Problem
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._results.fit import ModeFit
-from bayesel._results.held import independent
-from bayesel._results.population import reference
+from bayesel._results.held import at_random
 from bayesel._results.population.answer import Answer, Comparison
 from bayesel._results.population.completion import Completion
 from bayesel._results.prediction.delta import normal_reach
@@ -66,17 +65,8 @@ def _contradiction(comparison: Comparison, index: pd.Index) -> list[str]:
         "outcome, does not fit these data, and that moves the answer. The population mean"
         f"{where} is {comparison.ours.mean[i]:.4g} here, and {comparison.means[i]:.4g} in a "
         f"flexible model that fits better: a gap of {comparison.gaps[i]:.2f} sd of the outcome. "
-        f"{reference.cure(likelihood)}. model.check(fit) shows what does not fit."
+        f"{comparison.cure}. model.check(fit) shows what does not fit."
     ]
-
-
-def at_random(problem: Problem, completion: Completion, fit: ModeFit | xr.DataTree) -> np.ndarray:
-    """The means with no dependence, under the fit's own priors if they allow that."""
-    objective = fit._objective if isinstance(fit, ModeFit) else problem.with_priors
-    fixed = objective.parameters.dependence
-    if set(fixed) & set(objective.priors.given):
-        objective = problem.without_priors
-    return completion.means(independent(objective)._values)
 
 
 def population_mean(
@@ -110,7 +100,7 @@ def population_mean(
     columns = {"estimate": estimate.mean, "se": estimate.error}
     columns |= {"lower": estimate.lower, "upper": estimate.upper}
     columns |= {"selected_mean": completion.selected_means()}
-    columns |= {"at_random": at_random(problem, completion, fit)}
+    columns |= {"at_random": completion.means(at_random(problem, fit)._values)}
     columns |= dict(zip(("bound_low", "bound_high"), completion.bounds(), strict=True))
     frame = pd.DataFrame(columns, index)
     frame.attrs["warnings"] = tuple(messages)
