@@ -25,8 +25,11 @@ TRUTHS = {
     "poisson": COEFFICIENTS | {"gamma[Intercept]": -0.2, "alpha": 0.6},
     "gamma": COEFFICIENTS | {"gamma[Intercept]": -0.2, "alpha": 0.6, "phi": 2.0},
     "normal": COEFFICIENTS | {"gamma[Intercept]": 0.4, "alpha": 0.6, "sigma": 1.0},
+    "ordinal": {label: value for label, value in COEFFICIENTS.items() if "Intercept" not in label}
+    | {"gamma[Intercept]": 0.4, "alpha": 0.6, "cut[0|1]": -0.8, "cut[1|2]": 0.1, "cut[2|3]": 0.9},
 }
-WATCHED = ["alpha", "beta[Intercept]", "beta[x]"]
+# The simulation and the fit must give the levels the same scores.
+OPTIONS = {"ordinal": {"scores": [-1.4, -0.5, 0.3, 1.2]}}
 
 # Fixed priors, as (mean, sd) of a normal, or of the logarithm for sigma.
 SHARED_PRIORS = {
@@ -42,9 +45,10 @@ KEPT, BINS = 99, 10
 
 
 def simulated(family, truth, rng, **options):
+    given = {"family": family, **OPTIONS.get(family, {})}
     covariates = pd.DataFrame(rng.normal(size=(ROWS, 2)), columns=["x", "w"])
-    data = bayesel.simulate(*FORMULAS, covariates, truth, family=family, random_seed=rng)
-    return data, bayesel.SelectionModel(*FORMULAS, data, family=family, **options)
+    data = bayesel.simulate(*FORMULAS, covariates, truth, random_seed=rng, **given)
+    return data, bayesel.SelectionModel(*FORMULAS, data, **given, **options)
 
 
 def _ratio_covers(family, data, fit, label, value):
@@ -53,7 +57,9 @@ def _ratio_covers(family, data, fit, label, value):
         label
     ]
     offset = value * offset * np.ones(ROWS)
-    held = bayesel.SelectionModel(outcome, FORMULAS[1], data, family=family, offset=offset)
+    held = bayesel.SelectionModel(
+        outcome, FORMULAS[1], data, family=family, offset=offset, **OPTIONS.get(family, {})
+    )
     return 2 * (fit.loglik - held.fit_mle().loglik) <= stats.chi2.ppf(0.95, 1)
 
 
@@ -67,16 +73,20 @@ def cover_one(family, number):
     fit, naive = model.fit_mle(), model.fit_mle(alpha=0)
     lower, upper = fit.alpha_interval()
     hits = {("likelihood ratio", "alpha"): lower <= truth["alpha"] <= upper}
-    for label in WATCHED[1:]:
-        hits["likelihood ratio", label] = _ratio_covers(family, data, fit, label, truth[label])
+    # The middle cut point is an ordered outcome's intercept. No offset can fix it.
+    level = "beta[Intercept]" if "beta[Intercept]" in truth else "cut[1|2]"
+    watched = {"alpha": "alpha", "intercept": level, "slope": "beta[x]"}
+    for name, label in watched.items():
+        if label.startswith("beta"):
+            hits["likelihood ratio", name] = _ratio_covers(family, data, fit, label, truth[label])
     for method, source, kind in (
         ("joint", fit, "joint"),
         ("conditional", fit, "conditional"),
         ("naive GLM", naive, "joint"),
     ):
         reach = stats.norm.ppf(0.975) * source.standard_errors(kind)
-        for label in WATCHED if method == "joint" else WATCHED[1:]:
-            hits[method, label] = abs(source.params[label] - truth[label]) <= reach[label]
+        for name, label in list(watched.items())[method != "joint" :]:
+            hits[method, name] = abs(source.params[label] - truth[label]) <= reach[label]
     hits["no interior maximum", "alpha"] = not fit.converged
     return hits
 
@@ -91,10 +101,11 @@ def coverage(sets=400):
     table = pd.DataFrame(table)
     table.index = pd.MultiIndex.from_tuples(table.index)
     judged = table.loc[["likelihood ratio", "joint"]]
-    band = 100 * np.array(stats.binom.interval(1 - 0.05 / judged.size, sets, 0.95)) / sets
+    cells = int(judged.notna().sum().sum())
+    band = 100 * np.array(stats.binom.interval(1 - 0.05 / cells, sets, 0.95)) / sets
     print(table.round(1).to_string())
     outside = int(((judged < band[0] - 1e-9) | (judged > band[1] + 1e-9)).sum().sum())
-    print(f"Simultaneous band: {band[0]:.2f} to {band[1]:.2f}; {outside} of {judged.size} outside.")
+    print(f"Simultaneous band: {band[0]:.2f} to {band[1]:.2f}; {outside} of {cells} outside.")
     return outside == 0
 
 

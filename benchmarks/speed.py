@@ -23,7 +23,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import bayesel
-from benchmarks import workloads
+from benchmarks import known_truth, workloads
 
 ROOT = Path(__file__).parents[1]
 CASES = {
@@ -206,7 +206,8 @@ def in_new_process(code, **environment):
 def scale():
     def run(call):
         return map(
-            float, in_new_process(f"from benchmarks import workloads as w; w.{call}").split()
+            float,
+            in_new_process(f"from benchmarks import known_truth, workloads as w; w.{call}").split(),
         )
 
     for family in ("normal", "poisson"):
@@ -216,6 +217,26 @@ def scale():
         figure(f"{family}: peak memory on 1,000,000 rows", memory, "GB", 2)
     elapsed, memory = run("large_posterior(100_000)")
     figure(f"peak memory of sample() on 100,000 rows ({elapsed:.0f} s)", memory, "GB", 2)
+
+
+def semiparametric():
+    population = next(p for p in known_truth.populations() if p.name == "income")
+    data = known_truth.hide(population, known_truth.RULES["high seen"], 0)
+
+    def ours():
+        model = bayesel.SelectionModel(*population.formulas, data, family="semiparametric")
+        return model.population_mean(model.fit_mle())
+
+    # The baseline's model is built beforehand, and ours is not.
+    mine, heckman = (
+        seconds(ours),
+        seconds(bayesel.SelectionModel(*population.formulas, data).fit_mle),
+    )
+    measure = "semiparametric model, fit and mean on 4,000 rows, against Heckman's fit_mle"
+    line(measure, 1e3 * mine, 1e3 * heckman, "ms", mine / heckman, "<=", 30)
+    small, large = (workloads.semiparametric_megabytes(rows) for rows in (20_000, 200_000))
+    measure = "its peak allocations on 200,000 rows, against 20,000"
+    line(measure, large, small, "MB", large / small, "<=", 11)
 
 
 def startup():
@@ -243,7 +264,17 @@ def startup():
 
 PARTS = {
     part.__name__: part
-    for part in (gradient, mode, classical, gretl, families, scale, startup, sampling)
+    for part in (
+        gradient,
+        mode,
+        classical,
+        gretl,
+        families,
+        scale,
+        semiparametric,
+        startup,
+        sampling,
+    )
 }
 
 

@@ -5,6 +5,7 @@ import functools
 import resource
 import sys
 import time
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,16 @@ def large_fit(family, rows):
         bayesel.SelectionModel(*formulas, data, family=family).fit_mle()
         times.append(time.perf_counter() - start)
     print(min(times), _peak_gigabytes())
+
+
+def semiparametric_megabytes(rows):
+    formulas, data = wide_sample("normal", rows, 5)
+    tracemalloc.start()
+    model = bayesel.SelectionModel(*formulas, data, family="semiparametric")
+    model.population_mean(model.fit_mle())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def large_posterior(rows):
