@@ -399,5 +399,5 @@ class FamilyLaw(Law):
             first, last = -self._LOG_RANGE - origin, self._LOG_RANGE - origin
         ends = first, last, ops.maximum(lower, first), ops.minimum(upper, last)
         return backend(start).log_survey(
-            Survey(density, weight, start, scale, *ends, integers=False, monotone=monotone)
+            Survey(density, weight, start, scale, *ends, False, monotone, self._coordinate)
         )

@@ -50,3 +50,5 @@ class Survey[V: Value]:
     upper: V | float
     integers: bool
     monotone: bool
+    # The point at which the weight has the kink of a knot, where that is not the knot itself.
+    coordinate: Callable[[V], V | float] | None = None

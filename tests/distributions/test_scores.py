@@ -218,6 +218,17 @@ def test_a_rare_side_is_drawn_from_both_tails_and_from_beside_a_heap():
         assert stats.kstest(ranks, "uniform").pvalue > 1e-3
 
 
+def test_a_rare_side_is_drawn_from_a_narrow_peak_at_a_knot():
+    scores = {-2.0: 0.0, 0.4: 0.0, 0.45: -2.0, 0.5: 0.0, 2.0: 0.1}
+    recipe = Recipe.choose("normal", None, "probit", "score")
+    recipe = recipe.fitted(np.zeros(0), np.zeros(0), (), scores)
+    grid, rows = np.linspace(-8, 8, 160_001), RowLikelihood(recipe, np.zeros(2000), 4.0, 1.0, [1.0])
+    t = np.interp(grid, list(scores), list(scores.values()))
+    mass = np.cumsum(stats.norm.pdf(grid) * stats.norm.sf(4 + t))
+    ranks = np.interp(draw_given(rows, False, np.random.default_rng(0)), grid, mass / mass[-1])
+    assert stats.kstest(ranks, "uniform").pvalue > 1e-3
+
+
 TRUTH = {
     **{"beta[Intercept]": 1.0, "beta[x]": 0.4},
     **{"gamma[Intercept]": 0.4, "gamma[x]": 0.2, "gamma[w]": 1.0},

@@ -94,6 +94,11 @@ class Integrand:
         return density.value + weight.value
 
 
+def kinks_of(f: Integrand, point: Vector, coordinate: Curve | None) -> _Kinks | None:
+    noted = kinks_in(f.weight, Jet(point)) if f.program.data else []
+    return _Kinks(noted[0].knots, coordinate) if noted else None
+
+
 def find_peak(
     f: Integrand, start: Vector, scale: Vector, wanted: Mask, integers: bool
 ) -> tuple[Vector, Vector, Vector]:
@@ -231,8 +236,7 @@ def _march(
 ) -> Jet:
     program = f.program
     origin = f.clip(start.value.rounded() if integers else start.value)
-    noted = kinks_in(f.weight, Jet(origin)) if program.data else []
-    kinks = _Kinks(noted[0].knots, coordinate) if noted else None
+    kinks = kinks_of(f, origin, coordinate)
     spread = Jet.of(program, scale).value
     peak, shift, step = _highest_peak(f, origin, spread, wanted, integers, kinks)
     density, weight = f.logs(peak)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from bayesel._math import survey
 from bayesel._math.rules import NODES
 from bayesel._math.simd import rules, special
-from bayesel._math.simd.integrals import INTEGER_ERROR, TAIL, Integrand, find_peak
+from bayesel._math.simd.integrals import INTEGER_ERROR, TAIL, Integrand, find_peak, kinks_of
 from bayesel._math.simd.jet import Jet, JetCell, choose
 from bayesel._math.simd.program import Cell, Mask, Program, Vector
 from bayesel._math.survey import EMPTY, Survey
@@ -111,6 +111,7 @@ class _Sweep:
         )
         f = self.f = Integrand(task.density, task.weight, task.lower, task.upper, task.start)
         origin = f.clip(self.start.rounded() if self.integers else self.start)
+        self.kinks = kinks_of(f, origin, task.coordinate)
         self.peak, top, step = find_peak(f, origin, self.scale, f.lower <= f.upper, self.integers)
         density, weight = f.logs(self.peak)
         self.like = (density + weight).exp()
@@ -153,6 +154,8 @@ class _Sweep:
         for edge in (f.lower, f.upper + gap, *([] if self.integers else [self.peak, self.start])):
             stop = (edge > here).pick(stop.at_most(edge), stop)
         if not self.integers:
+            if self.kinks:
+                stop = stop.at_most(here + self.kinks.distance(here, self.program.spread(1.0)))
             reach = share * (abs(here - self.start) + self.scale)
             # On the way in, the distance that counts is that of the panel's far end.
             reach = (here < self.start).pick(reach / (1 + share), reach)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.rows import RowLikelihood
+from bayesel._math.arrays import kinks_in
 from bayesel._results.simulation import envelope
 
 # Draws from f are tried in batches of these sizes, unless the side is rarer than this.
@@ -20,6 +21,8 @@ _ROWS_ON_GRIDS = 2048
 _NEGLIGIBLE = 30
 # Even near 0, and reaching 300.
 _REACH = np.sinh(np.linspace(-6.4, 6.4, 41))
+# A grid takes in this many of h's kinks at most. Only counts have more, and those lie close.
+_MOST_KINKS = 512
 # Counts are exact in floating point below the first; exp() is finite and not 0 within the second.
 _LARGEST_COUNT, _LOG_RANGE = 2.0**52, 690.0
 # Inversion ends in an interval that holds no more probability than this, or when 80 halvings have
@@ -65,6 +68,13 @@ def _last_count(
     return last
 
 
+def _kinks(rows: RowLikelihood) -> np.ndarray:
+    """The outcomes at which h has a kink. A narrow peak there would hide between other nodes."""
+    noted = kinks_in(rows.joint.h, np.zeros(rows.shape))
+    knots = np.unique(noted[0].knots) if noted else np.zeros(0)
+    return knots[np.linspace(0, len(knots) - 1, min(len(knots), _MOST_KINKS)).astype(int)]
+
+
 def _grid(
     rows: RowLikelihood, selected: bool
 ) -> tuple[np.ndarray, Callable[..., tuple[np.ndarray, np.ndarray | float]]]:
@@ -74,14 +84,18 @@ def _grid(
         np.broadcast_to(x, count)[:, None] for x in (law.mu, law.family._spread(law), law.largest)
     )
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, np.abs(centre) + 1)
+    kinks = _kinks(rows)
     if law.signed:
-        return np.tile(_REACH, (count, 1)), lambda which, t: (
+        nodes = np.hstack([np.tile(_REACH, (count, 1)), np.arcsinh((kinks - centre) / spread)])
+        return nodes, lambda which, t: (
             centre[which] + spread[which] * np.sinh(t),
             np.logaddexp(t, -t),
         )
     centre = centre + 0.5 * law.discrete
     logs = np.log(centre) + np.minimum(spread / centre, 1.0) * _REACH
-    ends = np.tile([-_LOG_RANGE, _LOG_RANGE], (count, 1))
+    # Half a count keeps a kink from being rounded down to the count below.
+    fixed = np.log(kinks[kinks > 0] + 0.5 * law.discrete)
+    ends = np.tile([-_LOG_RANGE, _LOG_RANGE, *fixed], (count, 1))
     logs = np.hstack([np.clip(np.nan_to_num(logs), -_LOG_RANGE, _LOG_RANGE), ends])
     if not law.discrete:
         return logs, lambda which, t: (np.exp(t), t)
