@@ -72,7 +72,9 @@ class SelectionModel(Reported):
         default otherwise) or "linear"; or, on the outcome's rank, "score" (the default for
         "ordinal" and "semiparametric") or "flexible", which adds two bends.
     scores : list or dict, optional
-        For "score" and "flexible": a number for each level, in place of its normal score.
+        For "score" and "flexible": a number for each level, in place of its normal score. For a
+        family with no levels, a list is for the outcomes 0, 1, 2, ..., and a dict maps outcomes to
+        scores.
     auxiliary : str or list of str, optional
         Formulas for α or for the family's own parameters, such as ``"sigma ~ age"`` and
         ``"alpha ~ female"``. That of a family's parameter is for its logarithm.

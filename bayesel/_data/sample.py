@@ -21,6 +21,9 @@ from bayesel._errors import SpecificationError
 # An offset of which other columns leave under this share of the spread is a combination of them.
 _REPRODUCED = 1e-7
 
+# The dimension of the rows, in draws and in the PyMC model.
+ROW = "row"
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -103,6 +106,18 @@ class Sample:
     def seen(self) -> np.ndarray:
         """The selected rows that count."""
         return self.selected & (self.weights > 0)
+
+    @property
+    def row_labels(self) -> np.ndarray:
+        """The user's index where ArviZ can select by it and netCDF can hold it, or row numbers."""
+        index = self.index
+        if not isinstance(index, pd.MultiIndex) and index.is_unique and not index.hasnans:
+            labels = index.to_numpy()
+            if labels.dtype.kind in "iufM":
+                return labels
+            if pd.api.types.infer_dtype(labels) == "string":
+                return labels.astype(object)
+        return np.flatnonzero(self.kept)
 
     def rows_with(self, column: str, values: ArrayLike, *, strict: bool = True) -> Covariates:
         """The fitted rows with one raw column replaced by a single value, or by one for each row.

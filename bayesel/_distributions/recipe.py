@@ -155,7 +155,12 @@ class Recipe:
                 f"The family {chosen.name!r} has no link {link!r}. "
                 f"Choose from: {', '.join(chosen.links)}."
             )
-        mechanism = chosen._mechanism if mechanism is None else mechanism
+        if mechanism is None:
+            # A family's own copula has no dependence form to choose.
+            on_ranks = isinstance(dependence, str) and isinstance(
+                DEPENDENCES.get(dependence), Score
+            )
+            mechanism = "probit" if on_ranks else chosen._mechanism
         selection = choose_selection(mechanism, dependence, chosen._support.signed, chosen)
         return cls(chosen, _pick("link", link or chosen.links[0], LINKS, Link), *selection)
 

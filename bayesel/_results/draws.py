@@ -16,7 +16,7 @@ from bayesel._results.ownership import CURE, check_draws
 if TYPE_CHECKING:
     import xarray as xr
 
-ROW, SELECTED_ROW, UNSELECTED_ROW = "row", "selected_row", "unselected_row"
+SELECTED_ROW, UNSELECTED_ROW = "selected_row", "unselected_row"
 # Draws times rows that are worked on at once.
 BLOCK = 1 << 18
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from bayesel._data.sample import ROW
 from bayesel._errors import SpecificationError
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import ROW, SELECTED_ROW, blocks, read_draws
+from bayesel._results.draws import SELECTED_ROW, blocks, read_draws
 from bayesel._results.ownership import stamp
 from bayesel._results.simulation.sampler import family_dtype
 
@@ -29,18 +29,6 @@ class Units:
     def where(self, wanted: np.ndarray) -> Units:
         keep = wanted[self.rows]
         return Units(self.rows[keep], self.labels[keep])
-
-
-def _labels(likelihood: Likelihood) -> np.ndarray:
-    """The user's index where ArviZ can select by it and netCDF can hold it; else row numbers."""
-    index = likelihood.sample.index
-    if not isinstance(index, pd.MultiIndex) and index.is_unique and not index.hasnans:
-        labels = index.to_numpy()
-        if labels.dtype.kind in "iufM":
-            return labels
-        if pd.api.types.infer_dtype(labels) == "string":
-            return labels.astype(object)
-    return np.flatnonzero(likelihood.sample.kept)
 
 
 def _too_many(likelihood: Likelihood) -> bool:
@@ -68,13 +56,15 @@ def units(likelihood: Likelihood) -> Units:
     check_pointwise(likelihood)
     counts = likelihood.frequencies.astype(np.int64)
     rows = np.repeat(np.arange(len(counts)), counts)
-    return Units(rows, np.arange(len(rows)) if counts.max() > 1 else _labels(likelihood)[rows])
+    return Units(
+        rows, np.arange(len(rows)) if counts.max() > 1 else likelihood.sample.row_labels[rows]
+    )
 
 
 def observed_data(likelihood: Likelihood) -> xr.Dataset:
     sample, weights = likelihood.sample, {}
     if _too_many(likelihood):
-        everyone = Units(np.arange(len(sample.y)), _labels(likelihood))
+        everyone = Units(np.arange(len(sample.y)), likelihood.sample.row_labels)
         weights = {"freq_weights": (ROW, likelihood.frequencies)}
     else:
         everyone = units(likelihood)

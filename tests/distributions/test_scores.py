@@ -353,3 +353,24 @@ def test_a_graph_finds_the_kinks_where_the_outcome_falls_with_the_coordinate(no_
 def test_what_has_no_meaning_is_refused(counts, options, message):
     with pytest.raises(SpecificationError, match=message):
         SelectionModel(*FORMULAS, counts[0], "poisson", **{"dependence": "score"} | options)
+
+
+def test_draws_have_the_likelihood_and_the_mean_of_the_sums_by_hand(counts):
+    data, model, fit = counts
+    options = {"progressbar": False, "compute_convergence_checks": False, "target_accept": 0.9}
+    idata = model.sample(5, tune=30, chains=1, random_seed=1, log_likelihood=True, **options)
+    first = [idata["posterior"][name][0, 0] for name in ("beta", "gamma", "alpha", "bend")]
+    p = pd.Series(np.concatenate(first), fit.params.index)
+    assert idata["log_likelihood"]["y"][0, 0].sum() == pytest.approx(
+        log_likelihood_by_hand(data, p)
+    )
+    f, G = by_hand(data, p)
+    expected = np.arange(80) @ (f * G) / (f * G).sum(axis=0)
+    drawn = model.posterior_predictive(idata.isel(draw=[0] * 200), 1)["posterior_predictive"]
+    mean = np.average(expected, weights=data.n * data.seen)
+    assert float(drawn["y_selected"].mean()) == pytest.approx(mean, rel=0.02)
+
+
+@pytest.mark.parametrize("family", ["student_t", "poisson_lognormal"])
+def test_a_family_with_a_copula_of_its_own_takes_probit_for_a_score(family):
+    assert Recipe.choose(family, dependence="score").mechanism.name == "probit"

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from scipy.special import ndtri
 
 from bayesel._data.predictors import ALPHA, OUTCOME, SELECTION
+from bayesel._data.sample import ROW
 from bayesel._distributions.dependence import correlation
 from bayesel._errors import SpecificationError
 from bayesel._estimation.objective import Objective
@@ -174,7 +175,8 @@ def _theta(parameters: Parameters, variables: list[TensorVariable]) -> TensorVar
 def build_pymc_model(objective: Objective) -> pm.Model:
     likelihood, parameters = objective.likelihood, objective.parameters
     recipe, y = likelihood.recipe, likelihood.y
-    with pm.Model(coords=parameters.coords, model=None) as model:
+    coords = {**parameters.coords, ROW: likelihood.sample.row_labels}
+    with pm.Model(coords=coords, model=None) as model:
         theta = _theta(parameters, _variables(objective))
         if parameters.has_rho:
             pm.Deterministic("rho", correlation(model[ALPHA].squeeze()))
@@ -193,7 +195,8 @@ def build_pymc_model(objective: Objective) -> pm.Model:
             carried=(pt.dot(likelihood.inverse_basis, theta),),
             context=likelihood,
         )
-        model.register_rv(RegressionRV.build(parts, y.shape), "y", observed=observed_tensor("y", y))
+        variable = RegressionRV.build(parts, y.shape)
+        model.register_rv(variable, "y", observed=observed_tensor("y", y), dims=ROW)
     return model
 
 

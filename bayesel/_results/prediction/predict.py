@@ -9,11 +9,12 @@ import pandas as pd
 
 from bayesel._data.arguments import PerRow
 from bayesel._data.predictors import Covariates
+from bayesel._data.sample import ROW
 from bayesel._data.table import Table
 from bayesel._data.wording import name_rows
 from bayesel._errors import SpecificationError, warn
 from bayesel._likelihood.likelihood import Likelihood
-from bayesel._results.draws import ROW, Draws, blocks, read_draws
+from bayesel._results.draws import Draws, blocks, read_draws
 from bayesel._results.fit import ModeFit
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import Quantity

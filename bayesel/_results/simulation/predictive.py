@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from bayesel._data.sample import ROW
 from bayesel._data.wording import name_rows
 from bayesel._errors import DataError, SpecificationError, warn
 from bayesel._estimation.objective import Objective
 from bayesel._likelihood.likelihood import Likelihood
 from bayesel._math.random import Seed, generator
 from bayesel._results.draws import (
-    ROW,
     SELECTED_ROW,
     UNSELECTED_ROW,
     Draws,

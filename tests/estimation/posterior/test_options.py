@@ -2,8 +2,11 @@
 
 import _thread
 
+import pandas as pd
+import pymc as pm
 import pytest
 import threadpoolctl
+import xarray as xr
 
 from bayesel import SelectionWarning, SpecificationError
 from bayesel._estimation.posterior import sampling
@@ -85,3 +88,13 @@ def test_ctrl_c_on_pymcs_sampler_returns_no_half_run(model, when, by_signal):
 
     with pytest.raises(KeyboardInterrupt):
         model.sample(callback=interrupt, cores=1, **QUICK | {"chains": 2})
+
+
+def test_the_log_likelihood_is_labelled_as_pymc_labels_it():
+    data = draw(n=300).set_index(pd.date_range("2020-01-01", periods=300))
+    model = model_of(data)
+    idata = model.sample(log_likelihood=True, **QUICK)
+    theirs = pm.compute_log_likelihood(
+        idata.copy(), model=model.pymc_model, extend_inferencedata=False, progressbar=False
+    )
+    xr.testing.assert_allclose(idata["log_likelihood"]["y"], theirs["y"])
