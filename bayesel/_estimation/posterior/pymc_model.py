@@ -196,7 +196,7 @@ def build_pymc_model(objective: Objective) -> pm.Model:
             context=likelihood,
         )
         variable = RegressionRV.build(parts, y.shape)
-        model.register_rv(variable, "y", observed=observed_tensor("y", y), dims=ROW)
+        model.register_rv(variable, "y", observed=observed_tensor("y", y), dims=(ROW,))
     return model
 
 

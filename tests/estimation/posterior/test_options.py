@@ -98,3 +98,4 @@ def test_the_log_likelihood_is_labelled_as_pymc_labels_it():
         idata.copy(), model=model.pymc_model, extend_inferencedata=False, progressbar=False
     )
     xr.testing.assert_allclose(idata["log_likelihood"]["y"], theirs["y"])
+    assert set(model.pymc_model.coords) == {"outcome_term", "selection_term", "row"}
