@@ -92,7 +92,7 @@ class OutcomeChecks:
         if p_value >= SIGNIFICANT:
             return Finding(check, "ok", finding, "", statistic, p_value)
         if self.misfit == "note":
-            step = f"This matters for single rows, and not for the population mean. {step}"
+            step = f"This can matter for rows and subgroups, but not for the overall mean. {step}"
         return Finding(check, self.misfit, finding, step, statistic, p_value)
 
     def shape(self) -> Finding:

@@ -91,6 +91,8 @@ class ModelCheck:
         )
 
     def _verdict(self) -> str:
+        if self.passed and MODELS["flexible"] not in self._means:
+            return "No misfit was found, but the population mean was not judged and may be wrong."
         if self.passed:
             return "Passed: nothing was found that changes the population mean."
         problems = [finding.check for finding in self._findings if finding.status == "problem"]
@@ -172,8 +174,6 @@ def check(
         moves = [stability(comparison) for comparison in comparisons]
         for one in comparisons:
             means[MODELS[one.dependence]] = one.means[0], one.theirs.lower[0], one.theirs.upper[0]
-    # A misfit is harmless only where a flexible model has shown that.
-    harmless = len(means) > 3 and all(finding.status != "problem" for finding in moves)
     tests, residuals = (
         MomentTests(likelihood, ours.values, clusters),
         Residuals(likelihood, ours.values),
@@ -181,6 +181,9 @@ def check(
     advice = cure(likelihood, False) if has_exclusion(likelihood.sample) else "Try another family"
     fitted, calibration = selection.calibration(likelihood, ours.values, tests)
     strength, instrument = selection.strength(apart, clusters)
+    # A misfit is harmless only where a flexible model has shown that. It shares the selection
+    # formula and the instrument, so it shows nothing where they fail.
+    harmless = len(means) > 3 and all(f.status != "problem" for f in (*moves, fitted, strength))
     findings = (
         _of_the_fit(fit),
         *OutcomeChecks(residuals, tests, "note" if harmless else "problem", advice),

@@ -59,7 +59,7 @@ def calibration(
         member * (sample.selected - chance)[:, None], member * (chance * (1 - chance))[:, None]
     )
     worst = float(np.abs(shares.observed - shares.x).max())
-    finding = f"In {len(shares.x)} groups, the share selected is within {worst:.3f} of the fit."
+    finding = f"In {len(shares.x)} groups, the share selected is up to {worst:.3f} from the fit."
     if p_value >= SIGNIFICANT:
         return Finding("selection equation", "ok", finding, "", statistic, p_value), shares
     step = (

@@ -59,7 +59,8 @@ def _contradiction(comparison: Comparison, index: pd.Index) -> list[str]:
     if (i := comparison.contradicted()) is None:
         return []
     likelihood = comparison.completion.likelihood
-    where = f" for {show(index[i])}" if list(index) != ["all"] else ""
+    subgroup = "the subgroup" if index.name is None else f"{index.name} ="
+    where = f" for {subgroup} {show(index[i])}" if list(index) != ["all"] else ""
     return [
         f"The {likelihood.recipe.family.name} family, or the way in which selection depends on the "
         "outcome, does not fit these data, and that moves the answer. The population mean"

@@ -105,3 +105,28 @@ def test_draws_and_weights_are_checked_and_names_stay_text():
     assert name in repr(report)
     report.plot().draw_without_rendering()
     plt.close("all")
+
+
+def test_a_mean_that_was_not_judged_is_not_called_sound():
+    model = model_of(problem(n=800), "normal")
+    report = model.check(model.fit_mle(alpha=0))
+    assert report.passed
+    assert "population mean was not judged" in repr(report).splitlines()[1]
+
+
+def test_a_misfit_is_harmless_only_where_the_selection_equation_fits():
+    def uneven(x, e):
+        return x + np.exp(0.15 * x) * e
+
+    sound = checked(problem(uneven), "semiparametric").to_frame()
+    assert sound.loc["spread", "status"] == "note"
+    assert "subgroups" in sound.loc["spread", "next_step"]
+    bent = checked(problem(uneven, lambda x, w: np.exp(w) - 1), "semiparametric").to_frame()
+    assert list(bent.loc[["selection equation", "spread"], "status"]) == ["problem"] * 2
+
+
+def test_the_warning_names_the_subgroups_column():
+    data = problem(lambda x, e: np.exp(0.5 * x + e)).assign(region=np.arange(4000) % 2)
+    model = model_of(data, "normal")
+    said = model.population_mean(model.fit_mle(), by="region").attrs["warnings"]
+    assert "The population mean for region = " in said[-1]
