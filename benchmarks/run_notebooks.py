@@ -1,6 +1,7 @@
 """Execute the notebooks: `python -m benchmarks.run_notebooks [--write] [NAME ...]`."""
 
 import argparse
+import os
 import re
 import sys
 import tempfile
@@ -43,7 +44,9 @@ def execute(notebook: NotebookNode) -> None:
         if sys.platform != "win32":
             # Sockets in a private folder, in place of unencrypted TCP ports.
             manager.transport, manager.ip = "ipc", f"{folder}/kernel"
-        client.execute(cwd=folder, cleanup_kc=True)
+        # Under a backend from the caller's environment, no figure would be drawn or stored.
+        env = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+        client.execute(cwd=folder, env=env, cleanup_kc=True)
 
 
 def _is_progress(output: NotebookNode) -> bool:
