@@ -492,7 +492,7 @@ class SelectionModel(Reported):
         --------
         >>> model.population_mean(model.fit_mle(), by="region")
         """
-        from bayesel._results.population.table import population_mean
+        from bayesel._results.population_mean import population_mean
 
         return population_mean(self._problem, fit, by, groups, level, draws)
 

@@ -111,7 +111,8 @@ def read_outcome(
     elif support.binary:
         y = as_binary(column, name, "outcome", "success")
     else:
-        y = as_numbers(column, name)
+        ordered = ' For ordered levels, use family="ordinal".' * support.levels
+        y = as_numbers(column, name, ordered)
     if (bad := ~np.isfinite(y)).any():
         raise DataError(
             f"The outcome {name!r} is not finite among the selected, in "

@@ -76,6 +76,8 @@ class Family(ABC):
     # The arrays that its formulas read with `look_up`.
     _tables: tuple[np.ndarray, ...] = ()
 
+    # Whether its density totals only about one.
+    _is_approximate: bool = False
     # How its levels are shown.
     _level_names: tuple[str, ...] = ()
     # The largest outcome in each of its bins but the last.
@@ -289,8 +291,8 @@ class FamilyLaw(Law):
 
     @property
     def _has_one_mode(self) -> bool:
-        """Known for the built-in families only."""
-        return is_ours(type(self.family).__module__)
+        """Known for the built-in families, and assumed where the mass cannot show otherwise."""
+        return is_ours(type(self.family).__module__) or self.family._is_approximate
 
     @property
     def _spread(self) -> Any:

@@ -21,6 +21,7 @@ from bayesel._distributions.dependence import Dependence, Linear, Relative, Stan
 from bayesel._distributions.families import FAMILIES
 from bayesel._distributions.family import Family, FamilyLaw
 from bayesel._distributions.links import LINKS, Link
+from bayesel._distributions.mass import with_mass_checked
 from bayesel._distributions.mechanisms.base import JointLaw, Mechanism
 from bayesel._distributions.mechanisms.cloglog import Cloglog
 from bayesel._distributions.mechanisms.exponential import Exponential
@@ -173,6 +174,8 @@ class Recipe:
     ) -> Recipe:
         """With what the ingredients learn from the selected outcomes: levels, bins and scores."""
         family = self.family._fitted(y, weights, levels)
+        if type(family) not in _BUILT_IN:
+            family = with_mass_checked(family, self.link)
         named = getattr(family, "levels", None) if family._support.levels else None
         dependence = self.dependence._fitted(family._encode(y), weights, scores, named)
         return replace(self, family=family, dependence=dependence)

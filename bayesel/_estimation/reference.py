@@ -14,8 +14,18 @@ from bayesel._estimation.objective import Objective
 from bayesel._estimation.priors.defaults import build_priors
 from bayesel._likelihood.likelihood import Likelihood
 
-# A column is left out if the others and a constant leave less than this share of its spread.
-_DEPENDENT = 1e-7
+# A column is left out if the earlier ones leave less than this share of its size.
+_DEPENDENT = 1e-9
+
+
+def _independent(matrix: np.ndarray, first: int = 0) -> list[int]:
+    """The columns that the earlier ones do not give, less the `first` few."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    triangle, kept = np.linalg.qr(matrix / np.where(sizes > 0, sizes, 1), mode="r"), list[int]()
+    for j in range(matrix.shape[1]):
+        left = np.linalg.qr(triangle[:, [*kept, j]], mode="r")
+        kept += [j] if len(left) > len(kept) and abs(left[len(kept), -1]) > _DEPENDENT else []
+    return [j - first for j in kept if j >= first]
 
 
 def _outcome_columns(sample: Sample) -> Predictor:
@@ -23,39 +33,50 @@ def _outcome_columns(sample: Sample) -> Predictor:
 
     An offset or a number of trials is on the scale of the user's link, and so becomes a covariate.
     """
-    names, columns = list(sample.outcome_terms), list(sample.X.T)
+    names, matrix = list(sample.outcome_terms), sample.X
     for name, extra in (("offset", sample.offset), ("trials", sample.trials)):
         if extra is not None:
-            names.append(name)
-            columns.append(extra if name == "offset" else np.log(extra))
-    matrix = np.column_stack([np.ones(len(sample.y)), *columns])
+            names, matrix = (
+                [*names, name],
+                np.c_[matrix, extra if name == "offset" else np.log(extra)],
+            )
     seen = matrix[sample.seen]
-    varying = np.ptp(seen, axis=0) > 0
-    centred = (seen - seen.mean(axis=0))[:, varying]
-    kept: list[int] = []
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
-    for j in range(centred.shape[1]):
-        left = np.linalg.qr(triangle[:, [*kept, j]], mode="r")
-        kept += [j] if len(left) > len(kept) and abs(left[len(kept), -1]) > _DEPENDENT else []
-    places = np.flatnonzero(varying)[kept]
-    return Predictor.dense(tuple(names[j - 1] for j in places), matrix[:, places])
+    kept = _independent(np.c_[np.ones(len(seen)), seen - seen[0]], 1)
+    return Predictor.dense(tuple(names[j] for j in kept), matrix[:, kept])
 
 
-def reference_objective(likelihood: Likelihood, dependence: str) -> Objective:
+def _within(predictor: Predictor, rows: np.ndarray) -> Predictor:
+    """Without the columns that tell nothing in these rows."""
+    if predictor.is_scalar:
+        return predictor
+    matrix = predictor.matrix(len(rows))
+    kept = _independent(matrix[rows])
+    return Predictor.dense(
+        tuple(predictor.names[j] for j in kept), matrix[:, kept], predictor.offset
+    )
+
+
+def reference_objective(
+    likelihood: Likelihood, dependence: str, subgroup: np.ndarray | None = None
+) -> Objective:
     """The semiparametric model under the default priors, with this dependence form.
 
-    The rows that lack a covariate get the weight 0.
+    The rows that lack a covariate, or lie outside a `subgroup`, get the weight 0. A subgroup has
+    one alpha.
     """
     sample, given = likelihood.sample, likelihood.sample.covariates
-    predictors = {OUTCOME: _outcome_columns(sample)}
-    predictors |= {
-        part: given.predictors[part] for part in (SELECTION, ALPHA) if part in given.predictors
-    }
-    covariates, complete = Covariates(predictors, None, given.index), given.complete()
-    if not complete.all():
-        covariates = covariates.map_rows(np.nan_to_num)
-        sample = replace(sample, freq_weights=sample.frequencies * complete)
-    sample = replace(sample, covariates=covariates)
+    counted = given.complete() & (True if subgroup is None else subgroup)
+    if not counted.all():
+        sample = replace(sample, freq_weights=sample.frequencies * counted)
+    predictors = {OUTCOME: _outcome_columns(sample), SELECTION: given.predictors[SELECTION]}
+    if subgroup is not None:
+        predictors[SELECTION] = _within(predictors[SELECTION], sample.weights > 0)
+    elif ALPHA in given.predictors:
+        predictors[ALPHA] = given.predictors[ALPHA]
+    covariates = Covariates(predictors, None, given.index)
+    sample = replace(
+        sample, covariates=covariates if counted.all() else covariates.map_rows(np.nan_to_num)
+    )
     recipe = Recipe.choose("semiparametric", dependence=dependence)
     ours = Likelihood(recipe.fitted(sample.y[sample.seen], sample.weights[sample.seen]), sample)
     baseline = find_baseline(ours)

@@ -27,6 +27,9 @@ MOST_PEAKS, LEAST_PEAK = 3, 1e-6
 STEEP_DROP, HIDDEN_RISE = 5.0, 0.5
 # A drop within a panel this narrow is a jump, and hides no mode.
 NARROWEST = 1e-9
+# A node with less than this share of the greatest height is left out. It adds nothing to the
+# total, and so far out a formula's derivatives, such as 1 / y^2, may overflow.
+NEGLIGIBLE = 1e-16
 # Stands for log 0, and leaves room to take differences.
 EMPTY = -1e300
 

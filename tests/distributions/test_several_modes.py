@@ -11,6 +11,7 @@ from bayesel import ops
 from bayesel._distributions.recipe import Recipe
 from bayesel._likelihood.rows import RowLikelihood
 from bayesel._results.simulation.sampler import draw_given
+from tests.cases import draw, model_of, truth
 
 
 def poisson(y, mu):
@@ -191,3 +192,52 @@ def test_draws_for_a_rare_side_come_from_every_mode(name):
     found = np.searchsorted(np.sort(y), family.y, side="right") / size
     # The Kolmogorov distance that is passed once in a thousand times.
     assert np.abs(found - np.cumsum(p) / p.sum()).max() < 1.95 / np.sqrt(size)
+
+
+class Skewed(bayesel.Family):
+    """Far out in these tails the derivatives overflow, long after the mass has ended."""
+
+    support, parameters = "positive", ("k",)
+
+    def __init__(self, name):
+        self.name = name
+
+    def log_density(self, y, row):
+        k, ratio = row.k, y / row.mu
+        if self.name == "weibull_min":
+            return ops.log(k / row.mu) + (k - 1) * ops.log(ratio) - ratio**k
+        if self.name == "lomax":
+            return ops.log(k / row.mu) - (k + 1) * ops.log1p(ratio)
+        return -ops.gammaln(k) - k * ops.log(ratio) - ops.log(y) - 1 / ratio
+
+    def variance(self, row):
+        return row.mu**2
+
+
+@pytest.mark.parametrize("name", ["weibull_min", "lomax", "invgamma"])
+def test_a_family_with_long_tails_has_finite_derivatives(name):
+    rows = RowLikelihood(Recipe.choose(Skewed(name)), 0.2, 0.3, np.array([0.0, -0.4]), [1.0])
+    found = rows.log_likelihood(np.nan, order=2)
+    law = getattr(stats, name)(1.0, scale=np.exp(0.2))
+    expected = [
+        law.expect(lambda y, a=a: special.ndtr(-0.3 - a * y / np.exp(0.2))) for a in (0, -0.4)
+    ]
+    np.testing.assert_allclose(np.exp(found[0]), expected, rtol=1e-7)
+    assert np.isfinite(found).all()
+
+
+def test_an_approximate_constant_is_warned_of_and_used_as_it_is():
+    class Nearly(bayesel.Family):
+        name, support = "nearly", "count"
+
+        def log_density(self, y, row):
+            return y * row.log_mu - row.mu - ops.gammaln(y + 1) + np.log(0.97)
+
+        def variance(self, row):
+            return row.mu
+
+    data = draw(n=200)
+    with pytest.warns(bayesel.SelectionWarning, match="totals 0.97"):
+        model = model_of(data, Nearly())
+    expected = model_of(data).log_likelihood(truth()) + 200 * np.log(0.97)
+    assert model.log_likelihood(truth()) == pytest.approx(expected)

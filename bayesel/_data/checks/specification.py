@@ -28,6 +28,11 @@ def check_options(
         raise SpecificationError(
             f'The {family_name} family takes no trials. Leave them out, or use family="binomial".'
         )
+    if exposure is not None and SUPPORTS[support].levels:
+        raise SpecificationError(
+            f"The {family_name} family takes no exposure, since its index is on a latent scale. "
+            "Put the exposure's logarithm into the outcome's formula, as in log(years)."
+        )
     if exposure is not None and (SUPPORTS[support].bounded or not SUPPORTS[support].whole):
         raise SpecificationError(
             f"The {family_name} family takes no exposure, which is for unbounded counts. Use "

@@ -107,7 +107,13 @@ def joint_design_effect(objective: Objective, z: np.ndarray, held: list[int]) ->
 def read_labels(groups: Groups, sample: Sample, argument: str, what: str) -> pd.Series:
     """A label for each fitted row. `argument` and `what` name it and its labels in messages."""
     name = argument
-    if isinstance(groups, str):
+    if isinstance(groups, list | tuple) and len(groups) != len(sample.kept):
+        if groups and all(isinstance(x, str) and x in sample.source.columns for x in groups):
+            raise SpecificationError(
+                f"{argument} takes one column. Join several into one, as in data.groupby("
+                f"{list(groups)!r}).ngroup()."
+            )
+    elif isinstance(groups, str):
         name, groups = f"The column {groups!r}", get_column(sample.source, groups)
     if np.ndim(groups) != 1:
         raise SpecificationError(f"{argument} must be a column's name, or one label for each row.")

@@ -92,7 +92,8 @@ def _panel(f: Integrand, like: Jet, shift: Vector, inside: Mask, node: rules.Nod
         log_height = counts.pick(both.value.at_least(EMPTY), EMPTY)
         height = (log_height <= EMPTY).pick(0, special.exp(log_height - shift))
         share = height * width
-        total.set(choose(height <= 0, total.get(), total.get() + both.chain(share, share, share)))
+        needless = abs(share) < survey.NEGLIGIBLE
+        total.set(choose(needless, total.get(), total.get() + both.chain(share, share, share)))
         weighted.add(log_height, height * odd, height * even)
         largest_weight.set(largest_weight.get().at_least(weight.value))
         last_weight.set(weight.value)

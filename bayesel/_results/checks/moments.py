@@ -1,7 +1,7 @@
 """Tests that some functions of the rows have the mean 0, as they do under the model.
 
 These are the conditional moment tests of Newey (1985) and Tauchen (1985). The part of a moment
-that the scores explain was used up by the fit, and is taken out of its sum and of its variance.
+that the scores explain was used up by the fit, and is taken out of its variance.
 """
 
 import numpy as np
@@ -36,8 +36,7 @@ class MomentTests:
         sample = self.sample
         moments = np.where(sample.weights[:, None] > 0, moments, 0.0)
         left = moments - self.scores @ (self._inverse @ (self._weighted @ moments))
-        total = sample.weights @ left
-        centred = left - total / sample.weights.sum()
+        total, centred = sample.weights @ moments, left - np.average(left, 0, sample.weights)
         seen = sample.weights @ moments**2
         unseen = np.maximum(sample.weights @ (variances + 0 * moments) - seen, 0)
         variance = variance_of_sum(centred, sample, self.clusters) + np.diag(_KEPT * seen + unseen)

@@ -28,6 +28,10 @@ _POINT = 1e-4
 _MORE_TERMS = "Add squares, splines or products of the covariates to the outcome's formula."
 
 
+def _shown(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
 class Residuals:
     """For the selected rows that count: the ends of their ranks, and their standardised index."""
 
@@ -93,6 +97,7 @@ class OutcomeChecks:
             return Finding(check, "ok", finding, "", statistic, p_value)
         if self.misfit == "note":
             step = f"This can matter for rows and subgroups, but not for the overall mean. {step}"
+        finding += f" That is beyond chance ({_shown(p_value)})."
         return Finding(check, self.misfit, finding, step, statistic, p_value)
 
     def shape(self) -> Finding:

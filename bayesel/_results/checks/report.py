@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVEL = 0.95
+# The warnings of a fit, which a saved one holds as text, that leave alpha unsettled.
+_UNSETTLED = ("is not identified", "is open", "has a second mode", "improper")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,12 +144,10 @@ def _of_the_fit(fit: ModeFit | xr.DataTree) -> Finding:
     if isinstance(fit, ModeFit):
         said, sound = list(fit.warnings), fit.converged
     else:
-        said = [
-            line for line in str(fit["posterior"].attrs.get("warnings", "")).split("\n") if line
-        ]
-        sound = True
+        said, sound = str(fit["posterior"].attrs.get("warnings", "")).splitlines(), True
     if not said:
         return Finding("fit", "ok", "The fit gave no warning.")
+    sound = sound and not any(words in message for words in _UNSETTLED for message in said)
     return Finding("fit", "note" if sound else "problem", "The fit gave warnings.", " ".join(said))
 
 
@@ -174,6 +174,9 @@ def check(
         moves = [stability(comparison) for comparison in comparisons]
         for one in comparisons:
             means[MODELS[one.dependence]] = one.means[0], one.theirs.lower[0], one.theirs.upper[0]
+        if likelihood.recipe.allows_for_bends:
+            wider = comparisons[-1].covering_both()
+            means["this fit"] = wider.mean[0], wider.lower[0], wider.upper[0]
     tests, residuals = (
         MomentTests(likelihood, ours.values, clusters),
         Residuals(likelihood, ours.values),

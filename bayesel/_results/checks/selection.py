@@ -82,6 +82,12 @@ def _instrument_columns(sample: Sample) -> np.ndarray:
     return np.flatnonzero([bool(labels and factor.search(name)) for name in sample.selection_terms])
 
 
+def instrument_varies(sample: Sample, rows: np.ndarray) -> bool:
+    offsets = [] if sample.selection_offset is None else [sample.selection_offset]
+    columns = np.column_stack([sample.W[:, _instrument_columns(sample)], *offsets])
+    return bool(np.ptp(columns[rows & (sample.weights > 0)], axis=0).any())
+
+
 def strength(apart: ModeFit, clusters: np.ndarray | None) -> tuple[Finding, Shares | None]:
     """From the selection equation fitted alone, so that it owes nothing to the form of f."""
     likelihood = apart._objective.likelihood

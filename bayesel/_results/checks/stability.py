@@ -16,7 +16,7 @@ def stability(comparison: Comparison) -> Finding:
     check, gap = CHECKS[comparison.dependence], float(comparison.gaps[0])
     finding = (
         f"The population mean is {comparison.ours.mean[0]:.4g} here, and {comparison.means[0]:.4g} "
-        f"with a {MODELS[comparison.dependence]}: a gap of {gap:.3f} sd of the outcome."
+        f"with a {MODELS[comparison.dependence]}: a gap of {gap:.3f} sd of the seen outcomes."
     )
     p_value = comparison.evidence.p_value
     if comparison.contradicted() is not None:

@@ -77,6 +77,11 @@ def _means(ax: Axes, means: Mapping[str, tuple[float, float, float]], outcome: s
     ax.set(ylim=(len(means) - 0.5, -0.5), xlabel=f"Mean of {literal(outcome)}, 95% interval")
 
 
+def _nothing(ax: Axes, why: str) -> None:
+    ax.text(0.5, 0.5, why, ha="center", color=GREY, transform=ax.transAxes)
+    ax.set_axis_off()
+
+
 def draw_check(
     statuses: Mapping[str, str],
     residuals: Residuals,
@@ -86,14 +91,17 @@ def draw_check(
 ) -> Figure:
     figure, grid = plt.subplots(2, 3, figsize=(11.5, 6.6), layout="constrained")
     shape, tails, spread, fitted, pushed, answer = (axes(ax) for ax in grid.flat)
-    _shape(shape, residuals)
-    _tails(tails, residuals)
+    if "shape" in statuses:
+        _shape(shape, residuals)
+        _tails(tails, residuals)
+    else:
+        for ax in (shape, tails):
+            _nothing(ax, "Two values have no shape.")
     _along_index(spread, residuals)
     _shares(fitted, calibration, "Fitted probability of selection")
     fitted.axline((calibration.x[0], calibration.x[0]), slope=1, **_MODEL)
     if instrument is None:
-        pushed.text(0.5, 0.5, "There is none.", ha="center", transform=pushed.transAxes)
-        pushed.set_axis_off()
+        _nothing(pushed, "There is none.")
     else:
         _shares(pushed, instrument, "The instrument's part of the selection index")
     _means(answer, means, residuals.likelihood.sample.outcome_name)
@@ -107,5 +115,8 @@ def draw_check(
     ):
         found = [statuses[check] for check in checks if check in statuses]
         worst = max(found, key=list(_COLOURS).index, default="not tested")
+        # The flexible models share the selection formula and the instrument.
+        doubted = "problem" in (statuses["selection equation"], statuses["instrument"])
+        worst = "in doubt" if ax is answer and doubted and worst != "problem" else worst
         ax.set_title(f"{title} ({worst})", loc="left", color=_COLOURS.get(worst, GREY))
     return figure

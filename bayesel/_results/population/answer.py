@@ -84,17 +84,24 @@ class Answer:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The user's means beside those of a reference. `gaps` are in sds of the seen outcomes."""
+    """The user's means beside those of a reference. `gaps` are in sds of the seen outcomes.
+
+    With `alone`, the reference is fitted to that subgroup only, and has no mean for the others.
+    """
 
     completion: Completion
     ours: Estimate
     clusters: np.ndarray | None
     level: float
     dependence: str = "flexible"
+    alone: int | None = None
 
     @cached_property
     def fit(self) -> ModeFit:
-        return reference.reference_fit(self.completion.likelihood, self.dependence)
+        likelihood = self.completion.likelihood
+        if self.alone is None:
+            return reference.reference_fit(likelihood, self.dependence)
+        return reference.subgroup_fit(likelihood, self.completion.codes == self.alone)
 
     @cached_property
     def _their_rows(self) -> Completion:
@@ -127,23 +134,30 @@ class Comparison:
         """The user's estimate, with an interval that reaches the reference's on either side.
 
         How far a change of form moved the mean is the measure of what an untried one might do, and
-        that could be in either direction.
+        that could be in either direction. No form takes the mean beyond its bounds.
         """
         mean = self.ours.mean
         reach = np.maximum(self.theirs.upper - mean, mean - self.theirs.lower)
-        least, most = self.completion.likelihood.recipe.family._range(1.0)
+        least, most = self.completion.bounds()
         return _hull(self.ours, np.maximum(mean - reach, least), np.minimum(mean + reach, most))
 
     def _above_noise(self, group: int) -> bool:
-        difference = self.ours.influence(group) - self.theirs.influence(group)
+        ours, theirs = self.completion.likelihood.weights, self.fit._objective.likelihood.weights
+        in_our_units = theirs / np.where(ours > 0, ours, 1.0)
+        difference = self.ours.influence(group) - in_our_units[:, None] * self.theirs.influence(
+            group
+        )
         variance = variances_of_sums(difference, self.completion.likelihood.sample, self.clusters)
         gap = abs(self.means[group] - self.ours.mean[group])
         # A gap whose noise is unknown, as where a fit is at an edge, gets no benefit of the doubt.
         return not gap <= reference.ABOVE_NOISE * np.sqrt(variance[0])
 
-    def contradicted(self) -> int | None:
-        """The subgroup with the largest gap that matters, if the reference fits better too."""
+    def contradicted(self, tests: int = 1) -> int | None:
+        """The subgroup with the largest gap that matters, if the reference fits better too.
+
+        `tests` is the number of comparisons that share the chance of a false alarm.
+        """
         wide = [int(i) for i in np.argsort(-self.gaps) if self.gaps[i] > reference.MATERIAL]
-        if not wide or not self.evidence.p_value < reference.SIGNIFICANT:
+        if not wide or not self.evidence.p_value < reference.SIGNIFICANT / tests:
             return None
         return next(filter(self._above_noise, wide), None)

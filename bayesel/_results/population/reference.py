@@ -47,6 +47,12 @@ def reference_fit(likelihood: Likelihood, dependence: str = "flexible") -> ModeF
     return ModeFit(*known[dependence])
 
 
+def subgroup_fit(likelihood: Likelihood, rows: np.ndarray) -> ModeFit:
+    """The same of some rows alone."""
+    objective = reference_objective(likelihood, "flexible", rows)
+    return ModeFit(objective, find_mode(objective, None)[0])
+
+
 def outcome_sd(likelihood: Likelihood) -> float:
     return weighted_sd(likelihood.sample.y[likelihood.seen], likelihood.weights_seen)
 
@@ -108,8 +114,10 @@ def evidence_against(
     centred = gains - total / weights.sum()
     spread = variances_of_sums(centred[:, None], theirs.sample, clusters)[0]
     design_effect = max(1.0, spread / max(weights @ centred**2, 1e-300))
-    freedom = max(len(reference._values) - len(values), 1)
-    return Evidence(float(2 * total / design_effect), freedom)
+    # In a subgroup, the user's parameters were fitted to other rows too, and count for nothing.
+    whole = ((weights > 0) | ~likelihood.seen).all()
+    freedom = max(len(reference._values) - whole * len(values), 1)
+    return Evidence(float(2 * total / design_effect), int(freedom))
 
 
 def is_bent(reference: ModeFit) -> bool:

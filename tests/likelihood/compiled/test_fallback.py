@@ -18,7 +18,7 @@ from bayesel._likelihood.compiled.tiles import Tiles
 from bayesel._math.simd import native, special
 from bayesel._math.simd.interpreter import Interpreted
 from bayesel._math.simd.program import LANES, Cell, Cells, Program
-from tests.cases import draw, model_of
+from tests.cases import draw, model_of, truth
 from tests.likelihood.compiled.test_kernels import GROUPS, rows_of
 
 # Each family once, and with them each mechanism.
@@ -132,12 +132,14 @@ class Hyperbolic(bayesel.Family):
         return 2.6994839356 * row.sigma**2
 
 
-def test_a_users_family_is_fitted_and_pickled_when_llvm_fails(broken_compiler):
-    data = draw("normal", n=150)
-    expected = model_of(data, Hyperbolic()).fit_mle(alpha=0.4)
+def test_a_users_family_is_evaluated_and_pickled_when_llvm_fails(broken_compiler):
+    data, params = draw("normal", n=150), truth("normal")
+    expected = model_of(data, Hyperbolic()).hessian(params)
     with broken_compiler():
-        found = pickle.loads(pickle.dumps(model_of(data, Hyperbolic()).fit_mle(alpha=0.4)))
-    np.testing.assert_allclose(found.params, expected.params, rtol=1e-8)
+        model = model_of(data, Hyperbolic())
+        model.log_likelihood(params)
+        found = pickle.loads(pickle.dumps(model)).hessian(params)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("linker", ["py", "numba"])

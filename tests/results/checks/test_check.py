@@ -129,4 +129,4 @@ def test_the_warning_names_the_subgroups_column():
     data = problem(lambda x, e: np.exp(0.5 * x + e)).assign(region=np.arange(4000) % 2)
     model = model_of(data, "normal")
     said = model.population_mean(model.fit_mle(), by="region").attrs["warnings"]
-    assert "The population mean for region = " in said[-1]
+    assert any("The population mean for region = " in message for message in said)

@@ -210,6 +210,38 @@ def test_a_dependence_that_bends_is_warned_of_and_flexible_cures_it():
     assert found["lower"] < y.mean() < found["upper"]
 
 
+def test_a_subgroup_with_another_spread_is_warned_of_and_fitting_it_alone_cures():
+    rng = np.random.default_rng(1)
+    x, w, error, other = rng.normal(size=(4, 6000))
+    wide = rng.random(6000) < 0.25
+    y, seen = 0.4 * x + (1 + 2 * wide) * error, 0.3 + w + 0.8 * error + other > 0
+    data = pd.DataFrame({"y": np.where(seen, y, np.nan), "s": seen * 1, "x": x, "w": w, "g": wide})
+    model = model_of(
+        data, "semiparametric", ("y ~ x + g", "s ~ x + g + w"), sampling_weights=2 + (x > 0)
+    )
+    with pytest.warns(SelectionWarning) as caught:
+        model.population_mean(model.fit_mle(), by="g")
+    assert any("does not fit g = True" in str(warning.message) for warning in caught)
+    alone = model_of(data[wide], "semiparametric")
+    found = alone.population_mean(alone.fit_mle()).iloc[0]
+    assert found["lower"] < y[wide].mean() < found["upper"]
+
+
+def test_faults_that_the_reference_shares_are_warned_of():
+    x, w, error, other = np.random.default_rng(1).normal(size=(4, 3000))
+    for index, said in (
+        (0.3 + x + 0.01 * w, "instrument is weak"),
+        (np.exp(w) - 1, "selection equation"),
+    ):
+        seen = index + other > 0
+        model = model_of(
+            pd.DataFrame({"y": np.where(seen, x + error, np.nan), "s": seen * 1, "x": x, "w": w}),
+            "normal",
+        )
+        with pytest.warns(SelectionWarning, match=said):
+            model.population_mean(_quiet(model.fit_mle))
+
+
 def test_unseen_rows_that_lack_a_covariate_are_named(data):
     gaps = (data.s == 0) & (data.index < 20)
     model = model_of(data.assign(u=data.x.mask(gaps)), "normal", ("y ~ u", "s ~ x + w"))
@@ -227,6 +259,8 @@ def test_bad_arguments_are_named(model, fit, data):
         model.population_mean(fit, by=data.half.mask(data.index == 7))
     with pytest.raises(DataError, match="no column 'halve'"):
         model.population_mean(fit, by="halve")
+    with pytest.raises(SpecificationError, match="one column.*ngroup"):
+        model.population_mean(fit, by=["half", "s"])
     with pytest.raises(SpecificationError, match="level"):
         model.population_mean(fit, level=95)
     with pytest.raises(SpecificationError, match="two-step"):
