@@ -74,6 +74,8 @@ def as_ordered(column: pd.Series, name: str) -> tuple[np.ndarray, tuple[object, 
 
 def refuse_empty_levels(y: np.ndarray, levels: Sequence[object], name: str) -> None:
     """`y` has the selected rows with a weight above 0."""
+    if not levels:
+        return
     occurs = np.isin(level_values(levels), y)
     if not occurs.all():
         empty = [level for level, found in zip(levels, occurs, strict=True) if not found]

@@ -238,7 +238,7 @@ def _design(
         equations,
         reading.given,
         {name: column.dtype for name, column in reading.columns.items()},
-        _covariate_levels(reading.frame, *equations.values()),
+        _covariate_levels(reading, *equations.values()),
         {name: f for e in [*lefts, *rights] if e is not None for name, f in e.functions.items()},
     )
 
@@ -289,10 +289,10 @@ def _left_columns(
 
 
 def _covariate_levels(
-    frame: pd.DataFrame, *equations: Equation
+    reading: Reading, *equations: Equation
 ) -> dict[str, tuple[object, ...] | None]:
     result: dict[str, tuple[object, ...] | None] = {}
-    for name in frame.columns:
+    for name, column in reading.columns.items():
         learnt = [
             levels
             for equation in equations
@@ -301,8 +301,9 @@ def _covariate_levels(
         ]
         if learnt:
             result[name] = tuple(v for v in learnt[0] if all(v in other for other in learnt))
-        elif frame[name].dtype == np.float64:
+        elif column.dtype == np.float64:
             result[name] = None
         else:
-            result[name] = tuple(as_levels(frame[name], name).remove_unused_categories().categories)
+            present = as_levels(reading.frame[name], name).remove_unused_categories()
+            result[name] = tuple(present.categories)
     return result

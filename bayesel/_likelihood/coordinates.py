@@ -69,8 +69,9 @@ def orthonormalise(
     for part, block in parameters.parts.items():
         if not block.varies:
             continue
-        whole = part in (SELECTION, ALPHA)
-        rows = sample.covariates.only([part]).complete() if whole else sample.selected
+        rows = sample.selected | (part == SELECTION)
+        if part == ALPHA:
+            rows = sample.covariates.only([ALPHA]).complete()
         # The cut points make up for centring the outcome's columns.
         centred = part == OUTCOME and CUT in parameters.parts
         found[part] = Orthonormal.of(covariates.matrix(part), sample.weights * rows, centred)
