@@ -84,17 +84,21 @@ def both_tails(index: np.ndarray, rank: np.ndarray, residual: np.ndarray) -> np.
     return ndtr(index + 0.35 - 0.35 * ndtri(rank) ** 2)
 
 
+TAILS: dict[str, Rule] = {"both tails": both_tails}
+
+
 def answer(formulas: tuple[str, str], data: pd.DataFrame, how: str = "fit_mle", **options) -> dict:
-    """The population mean, and whether the user was told that the model moves it."""
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", bayesel.SelectionWarning)
+    """The population mean, whether the model was said to move it, and whether anything was said."""
+    with warnings.catch_warnings(action="ignore", category=bayesel.SelectionWarning):
         model = bayesel.SelectionModel(*formulas, data, **options)
-        found = model.population_mean(getattr(model, how)()).iloc[0].to_dict()
-    return found | {"warned": any("moves the answer" in str(one.message) for one in said)}
+        frame = model.population_mean(getattr(model, how)())
+    said = frame.attrs["warnings"]
+    warned = any("moves the answer" in message for message in said)
+    return frame.iloc[0].to_dict() | {"warned": warned, "any warning": bool(said)}
 
 
-def solve(population: Population, rule: Rule, seed: list[int], methods: dict) -> list[dict]:
-    data, y = hide(population, rule, seed), population.data["y"]
+def solve(population: Population, rule: str, seed: list[int], methods: dict) -> list[dict]:
+    data, y = hide(population, (RULES | TAILS)[rule], seed), population.data["y"]
     rows = []
     for method, options in methods.items():
         found = answer(population.formulas, data, **{"family": population.family} | options)
@@ -120,7 +124,7 @@ def study(rules: dict[str, Rule], methods: dict, seeds: int, jobs: int = 1) -> p
         for j, name in enumerate(rules)
         for seed in range(seeds)
     ]
-    found = Parallel(jobs)(delayed(solve)(p, rules[r], s, methods) for p, r, s in problems)
+    found = Parallel(jobs)(delayed(solve)(p, r, s, methods) for p, r, s in problems)
     pairs = zip(problems, found, strict=True)
     return pd.DataFrame([row | {"rule": name} for (_, name, _), rows in pairs for row in rows])
 
@@ -156,7 +160,7 @@ def hidden(seeds: int, jobs: int) -> None:
 def tails(seeds: int, jobs: int) -> None:
     bent = {"family": "semiparametric", "dependence": "flexible"}
     methods = METHODS | {"flexible": bent, "flexible, fit_map": bent | {"how": "fit_map"}}
-    rows = study({"both tails": both_tails}, methods, seeds, jobs)
+    rows = study(TAILS, methods, seeds, jobs)
     show(rows)
     show(rows, "outcome")
 
@@ -176,7 +180,7 @@ TRUE_FAMILIES = {
 }
 
 
-def false_alarm(family: str, seed: int) -> bool:
+def on_true_family(family: str, seed: int) -> dict:
     """On a sample from the family itself, of random size, slope and dependence."""
     rng = np.random.default_rng([list(TRUE_FAMILIES).index(family), seed])
     rows, alpha = rng.choice([500, 1500, ROWS]), rng.uniform(-0.8, 0.8)
@@ -187,13 +191,15 @@ def false_alarm(family: str, seed: int) -> bool:
     options, formulas = {"family": family, **extra.get(family, {})}, ("y ~ x", "seen ~ x + z")
     covariates = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["x", "z"])
     data = bayesel.simulate(*formulas, covariates, params, random_seed=rng, **options)
-    return answer(formulas, data, **options)["warned"]
+    return answer(formulas, data, **options)
 
 
 def alarms(seeds: int, jobs: int) -> None:
     for family in TRUE_FAMILIES:
-        found = Parallel(jobs)(delayed(false_alarm)(family, seed) for seed in range(20 * seeds))
-        print(f"{family}: {sum(found)} false alarms in {len(found)}", flush=True)
+        found = Parallel(jobs)(delayed(on_true_family)(family, seed) for seed in range(20 * seeds))
+        frame = pd.DataFrame(found)
+        print(f"{family}: {frame['warned'].sum()} false alarms in {len(frame)}", end="; ")
+        print(f"{frame['any warning'].sum()} had a warning of any kind", flush=True)
 
 
 def main() -> None:
@@ -208,4 +214,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Under its own name, so that joblib's workers can import what they are sent.
+    from benchmarks import known_truth
+
+    known_truth.main()

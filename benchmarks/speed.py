@@ -23,7 +23,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import bayesel
-from benchmarks import known_truth, workloads
+from benchmarks import workloads
 
 ROOT = Path(__file__).parents[1]
 CASES = {
@@ -220,17 +220,17 @@ def scale():
 
 
 def semiparametric():
-    population = next(p for p in known_truth.populations() if p.name == "income")
-    data = known_truth.hide(population, known_truth.RULES["high seen"], 0)
+    # Heckman's model is at its quickest where it is true, and there are few covariates.
+    formulas, data = workloads.wide_sample("normal", 4000, 2)
 
     def ours():
-        model = bayesel.SelectionModel(*population.formulas, data, family="semiparametric")
+        model = bayesel.SelectionModel(*formulas, data, family="semiparametric")
         return model.population_mean(model.fit_mle())
 
     # The baseline's model is built beforehand, and ours is not.
     mine, heckman = (
         seconds(ours),
-        seconds(bayesel.SelectionModel(*population.formulas, data).fit_mle),
+        seconds(bayesel.SelectionModel(*formulas, data).fit_mle),
     )
     measure = "semiparametric model, fit and mean on 4,000 rows, against Heckman's fit_mle"
     line(measure, 1e3 * mine, 1e3 * heckman, "ms", mine / heckman, "<=", 30)

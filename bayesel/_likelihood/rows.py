@@ -81,6 +81,10 @@ class RowLikelihood:
         """One of `kernels.TERMS`. `y` must lie in the family's support."""
         return self._run(y, 0, name, None)[0]
 
+    def term_with_slopes(self, name: str, y: ArrayLike) -> np.ndarray:
+        """The same along a first axis: the term, and then its derivative in each input."""
+        return self._run(y, 1, name, None)
+
     def log_likelihood(self, y: ArrayLike, order: int = 0) -> np.ndarray:
         """Each row's term, where NaN marks an unselected row; a first axis holds the outputs."""
         return self._run(y, order, "selected", "unselected")

@@ -56,6 +56,7 @@ def _log_joint_up_to(mechanism: Mechanism, case: JointLaw, y: Jet, selected: boo
 
 TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Jet]] = {
     "selected": lambda g, case, y: g._log_joint(case, y, True),
+    "unselected_at": lambda g, case, y: g._log_joint(case, y, False),
     "unselected": lambda g, case, y: g._log_probability(case, False),
     "log_pi": lambda g, case, y: g._log_probability(case, True),
     "log_f": lambda g, case, y: case.law.log_density(y),

@@ -99,9 +99,11 @@ class Comparison:
     @cached_property
     def fit(self) -> ModeFit:
         likelihood = self.completion.likelihood
-        if self.alone is None:
-            return reference.reference_fit(likelihood, self.dependence)
-        return reference.subgroup_fit(likelihood, self.completion.codes == self.alone)
+        if self.alone is not None:
+            return reference.subgroup_fit(likelihood, self.completion.codes == self.alone)
+        if self.dependence == "flexible" and likelihood.recipe.allows_for_bends:
+            return reference.bent_refit(likelihood, self.ours.values)
+        return reference.reference_fit(likelihood, self.dependence)
 
     @cached_property
     def _their_rows(self) -> Completion:

@@ -7,7 +7,7 @@ high outcome also raises the predictions, so their variances cannot simply be ad
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,11 +16,11 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from bayesel._estimation.mode.covariance import inverse_information, variances_of_sums
+from bayesel._likelihood.rows import RowLikelihood
 from bayesel._results.fit import ModeFit
 from bayesel._results.population.completion import Completion, expected_unseen
 from bayesel._results.prediction.delta import Delta, normal_reach
 from bayesel._results.prediction.quantities import mean_interval
-from bayesel._results.simulation.sampler import log_joint
 
 # The subgroups whose influences, one for each row, are held at once.
 _SUBGROUPS = 32
@@ -41,6 +41,22 @@ class Estimate:
     influence: Callable[[int], np.ndarray]
 
 
+def _over_levels(rows: RowLikelihood, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's chance for an unseen outcome, and the derivatives of its `expected` value.
+
+    With a cut point for each level, differences would take far longer than this one pass.
+    """
+    log_unseen, law, chances = rows.term("unselected"), rows.law, []
+    slopes = np.zeros((3 + len(rows.extras), len(expected)))
+    for level in np.arange(law.largest + 1):
+        found = rows.term_with_slopes("unselected_at", level)
+        chances.append(np.exp(found[0] - log_unseen))
+        slopes += np.where(
+            chances[-1] > 0, chances[-1] * (law.value(level) - expected) * found[1:], 0
+        )
+    return np.array(chances), slopes
+
+
 class _Influence:
     """Each row's influence for one unit of its weight, at these parameters."""
 
@@ -53,18 +69,17 @@ class _Influence:
         self.outcomes = completion.outcomes(values)
         self.means = completion.shares @ self.outcomes
         self.per_weight = 1 / np.where(sample.weights > 0, sample.weights, 1.0)
-        self.bins = (
-            np.where(sample.seen, likelihood.y, 0).astype(np.intp)
-            if family._value_errors.any()
-            else None
-        )
-        if self.bins is not None:
-            rows, levels = completion.rows(values), range(len(family._value_errors))
-            heights = np.array([log_joint(rows, np.array(float(k)), False) for k in levels])
-            chances = np.exp(heights - heights.max(axis=0))
+        self.bins: np.ndarray | None = None
+        # The derivatives of each unseen outcome's expectation, where they are known exactly.
+        self.slopes: np.ndarray | None = None
+        if family._support.levels:
+            rows = completion.rows(values)
+            chances, self.slopes = _over_levels(rows, self.outcomes[completion.unseen])
+        if family._value_errors.any():
+            self.bins = np.where(sample.seen, likelihood.y, 0).astype(np.intp)
             # The part of each subgroup's mean that each bin's value has, for each unit of its mass.
             masses = np.bincount(self.bins, sample.weights * sample.seen)
-            self.reliance = completion.unseen_shares @ (chances / chances.sum(axis=0)).T / masses
+            self.reliance = completion.unseen_shares @ chances.T / masses
             self.in_bin = np.where(sample.seen, sample.y - rows.law.value(self.bins), 0.0)
 
     def _direct(self, groups: slice) -> np.ndarray:
@@ -91,12 +106,14 @@ def at_mode(
 ) -> Estimate:
     objective, values = fit._objective, fit._values
     likelihood, z = objective.likelihood, objective.likelihood.to_z(values)
-    slopes = delta.slopes(expected_unseen, completion.rows(values))
+    influence = _Influence(completion, values)
+    slopes: Iterable[np.ndarray] | None = influence.slopes
+    if slopes is None:
+        slopes = delta.slopes(expected_unseen, completion.rows(values))
     gradients = completion.unseen_shares @ likelihood.parameters.row_gradients(
         slopes, completion.covariates
     )
     levers = gradients @ likelihood.basis @ inverse_information(objective, z, fit._mode.held)
-    influence = _Influence(completion, values)
     variances = influence.variances(levers, clusters)
     if not objective.priors.is_flat:
         # What the prior pins down is as uncertain as the prior, and no row's influence shows it.

@@ -14,7 +14,9 @@ from scipy.special import chdtrc
 
 from bayesel._distributions.special import weighted_sd
 from bayesel._estimation.mode.covariance import variances_of_sums
+from bayesel._estimation.mode.curve import CLOSE
 from bayesel._estimation.mode.search import Mode, find_mode
+from bayesel._estimation.newton import maximise
 from bayesel._estimation.objective import Objective
 from bayesel._estimation.reference import reference_objective
 from bayesel._likelihood.blocks import BEND
@@ -45,6 +47,24 @@ def reference_fit(likelihood: Likelihood, dependence: str = "flexible") -> ModeF
         objective = reference_objective(likelihood, dependence)
         known[dependence] = objective, find_mode(objective, None)[0]
     return ModeFit(*known[dependence])
+
+
+def bent_refit(likelihood: Likelihood, values: np.ndarray) -> ModeFit:
+    """The reference of a semiparametric fit, which needs no search: it starts from that fit."""
+    objective = reference_objective(likelihood, "flexible")
+    theirs, known = (
+        objective.likelihood,
+        dict(zip(likelihood.parameters.labels, values, strict=True)),
+    )
+    start = theirs.to_z(np.array([known.get(label, 0.0) for label in theirs.parameters.labels]))
+    found = maximise(objective, start, [], objective.bounds, lambda value: CLOSE**2)
+    if found is None or not (found.solved and found.concave):
+        return reference_fit(likelihood)
+    loglik, height = (theirs.weight_unit * x.value for x in (theirs(found.z), found.local))
+    mode = Mode(
+        theirs.to_values(found.z).tolist(), loglik, height, True, "interior", [], [], [], []
+    )
+    return ModeFit(objective, mode)
 
 
 def subgroup_fit(likelihood: Likelihood, rows: np.ndarray) -> ModeFit:
