@@ -37,47 +37,137 @@ __all__ = [
 
 
 def exp(x: Value) -> Any:
-    """e to the power x."""
+    """e to the power x.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.exp(np.array([0.5]))
+    array([1.64872127])
+    """
     return backend(x).exp(x)
 
 
 def expm1(x: Value) -> Any:
-    """exp(x) − 1, accurate near 0."""
+    """exp(x) − 1, accurate near 0.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.expm1(np.array([0.5]))
+    array([0.64872127])
+    """
     return backend(x).expm1(x)
 
 
 def log(x: Value) -> Any:
-    """The natural logarithm."""
+    """The natural logarithm.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.log(np.array([0.5]))
+    array([-0.69314718])
+    """
     return backend(x).log(x)
 
 
 def log1p(x: Value) -> Any:
-    """log(1 + x), accurate near 0."""
+    """log(1 + x), accurate near 0.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.log1p(np.array([0.5]))
+    array([0.40546511])
+    """
     return backend(x).log1p(x)
 
 
 def sqrt(x: Value) -> Any:
-    """The square root."""
+    """The square root.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.sqrt(np.array([0.5]))
+    array([0.70710678])
+    """
     return backend(x).sqrt(x)
 
 
 def arctan(x: Value) -> Any:
-    """The inverse tangent."""
+    """The inverse tangent.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.arctan(np.array([0.5]))
+    array([0.46364761])
+    """
     return backend(x).arctan(x)
 
 
 def gammaln(x: Value) -> Any:
-    """log Γ(x), for x > 0."""
+    """log Γ(x), for x > 0.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.gammaln(np.array([0.5]))
+    array([0.57236494])
+    """
     return backend(x).gammaln(x)
 
 
 def log_ndtr(x: Value) -> Any:
-    """log Φ(x), the logarithm of the standard normal CDF."""
+    """log Φ(x), the logarithm of the standard normal CDF.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.log_ndtr(np.array([0.5]))
+    array([-0.36894642])
+    """
     return backend(x).log_ndtr(x)
 
 
 def log_sigmoid(x: Value) -> Any:
-    """−log(1 + exp(−x)), the logarithm of the logistic CDF."""
+    """−log(1 + exp(−x)), the logarithm of the logistic CDF.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.log_sigmoid(np.array([0.5]))
+    array([-0.47407698])
+    """
     return backend(x).log_sigmoid(x)
 
 
@@ -142,22 +232,62 @@ def where(condition: Value, yes: Value, no: Value) -> Any:
 
 
 def minimum(a: Value, b: Value) -> Any:
-    """The smaller of the two."""
+    """The smaller of the two.
+
+    Parameters
+    ----------
+    a, b : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.minimum(np.array([0.0]), 1.0)
+    array([0.])
+    """
     return where(a > b, b, a)
 
 
 def maximum(a: Value, b: Value) -> Any:
-    """The larger of the two."""
+    """The larger of the two.
+
+    Parameters
+    ----------
+    a, b : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.maximum(np.array([0.0]), 1.0)
+    array([1.])
+    """
     return where(a < b, b, a)
 
 
 def tanh(x: Value) -> Any:
-    """The hyperbolic tangent."""
+    """The hyperbolic tangent.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.tanh(np.array([0.5]))
+    array([0.46211716])
+    """
     return 2 * exp(log_sigmoid(2 * x)) - 1
 
 
 def logaddexp(a: Value, b: Value) -> Any:
-    """log(exp(a) + exp(b))."""
+    """log(exp(a) + exp(b)).
+
+    Parameters
+    ----------
+    a, b : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.logaddexp(np.array([0.0]), 1.0)
+    array([1.31326169])
+    """
 
     def careful(a: Value, b: Value) -> Any:
         larger, smaller = where(a < b, b, a), where(a < b, a, b)
@@ -168,7 +298,17 @@ def logaddexp(a: Value, b: Value) -> Any:
 
 
 def log1mexp(x: Value) -> Any:
-    """log(1 − exp(x)), for x ≤ 0."""
+    """log(1 − exp(x)), for x ≤ 0.
+
+    Parameters
+    ----------
+    x : number, array or tensor
+
+    Examples
+    --------
+    >>> ops.log1mexp(np.array([-1.0]))
+    array([-0.45867515])
+    """
     # The forms are equally exact at -log 2.
     # Each branch gets an argument at which its gradient is finite.
     near = x > -0.7

@@ -254,7 +254,7 @@ class Recipe:
             self.link, eta, own, trials if self.family._support.has_trials else 1.0
         )
 
-    def case(
+    def joint(
         self, eta: Value, tau: Value, alpha: Value, extras: Sequence[Value], trials: Value
     ) -> JointLaw:
         bends = extras[: len(self.dependence._bends)]

@@ -48,7 +48,7 @@ class RowLikelihood:
     @property
     def joint(self) -> JointLaw:
         eta, tau, alpha, *extras, trials = self._arrays()
-        return self.recipe.case(eta, tau, alpha, extras, trials)
+        return self.recipe.joint(eta, tau, alpha, extras, trials)
 
     def take(self, key: object) -> RowLikelihood:
         """The rows that a NumPy index picks from the broadcast arrays."""

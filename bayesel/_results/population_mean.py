@@ -26,6 +26,7 @@ from bayesel._results.fit import ModeFit
 from bayesel._results.held import at_random
 from bayesel._results.population.answer import Answer, Comparison
 from bayesel._results.population.completion import Completion
+from bayesel._results.population.reference import outcome_varies
 from bayesel._results.prediction.delta import normal_reach
 
 if TYPE_CHECKING:
@@ -93,7 +94,7 @@ def _subgroups_apart(comparison: Comparison, index: pd.Index) -> list[str]:
         # A subgroup has nothing to tell alpha by if its instrument, or its outcome, is constant.
         if not selection.instrument_varies(likelihood.sample, codes == i):
             continue
-        if np.ptp(likelihood.sample.y[likelihood.seen & (codes == i)]) == 0:
+        if not outcome_varies(likelihood, codes == i):
             continue
         apart = replace(comparison, alone=i)
         if apart.contradicted(len(tried)) is not None:
@@ -140,7 +141,7 @@ def population_mean(
     estimate, messages = answer.estimate, messages + answer.messages
     if not answer.held and not has_exclusion(likelihood.sample):
         messages += exclusion_warning(problem.without_priors)
-    elif not answer.held:
+    elif not answer.held and outcome_varies(likelihood):
         comparison = Comparison(completion, estimate, clusters, level)
         faults = _contradiction(comparison, index) + _subgroups_apart(comparison, index)
         messages += faults or _shared_faults(comparison, apart)

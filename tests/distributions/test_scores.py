@@ -178,7 +178,7 @@ def test_the_plain_graph_gives_the_same(name, no_compiler):
     tau, alpha, *extras = (
         pt.constant(np.asarray(x, dtype=float)) for x in (rows.tau, rows.alpha, *rows.extras)
     )
-    case = rows.recipe.case(eta, tau, alpha, extras, 1.0)
+    case = rows.recipe.joint(eta, tau, alpha, extras, 1.0)
     graph = rows.recipe.mechanism._log_probability(case, False)
     found = pytensor.function([eta], graph, mode=Mode("py", None))(rows.eta)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8)

@@ -122,7 +122,7 @@ def in_graph(rows, build):
     """The value of `build(case)`, and its slope in eta."""
     eta = pt.tensor(shape=rows.shape)
     value = build(
-        rows.recipe.case(eta, pt.constant(rows.tau), pt.constant(rows.alpha), (), rows.trials)
+        rows.recipe.joint(eta, pt.constant(rows.tau), pt.constant(rows.alpha), (), rows.trials)
     )
     slope = pytensor.grad(value.sum(), eta)
     return by_numpy([eta], [value, slope], np.full(rows.shape, rows.eta))

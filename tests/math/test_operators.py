@@ -84,7 +84,7 @@ def test_a_binary_family_may_negate_and_join_conditions_inside_its_sum():
 
     recipe, p = Recipe.choose(Coin(), dependence="linear"), special.expit(ETA)
     expected = np.log((1 - p) * special.ndtr(-0.25) + p * special.ndtr(-0.75))
-    case = recipe.case(*map(pt.constant, (ETA, np.float64(0.25), np.float64(0.5))), (), 1.0)
+    case = recipe.joint(*map(pt.constant, (ETA, np.float64(0.25), np.float64(0.5))), (), 1.0)
     graph = value_of(recipe.mechanism._log_probability(case, False))
     kernel = RowLikelihood(recipe, ETA, 0.25, 0.5).term("unselected")
     np.testing.assert_allclose([kernel, graph], [expected] * 2)
@@ -99,5 +99,5 @@ def test_a_mechanism_and_a_dependence_form_compare_values_in_a_graph():
         def log_cdf(self, h):
             return (h != 0) * -1.0
 
-    case = Recipe.choose("normal", None, Step(), Hurdle()).case(pt.constant(ETA + 5), 0, 1, [1], 1)
+    case = Recipe.choose("normal", None, Step(), Hurdle()).joint(pt.constant(ETA + 5), 0, 1, [1], 1)
     assert list(value_of(Step()._log_weight(case, pt.constant(Y), True))) == [0, 0, -1, 0, 0, 0]

@@ -33,39 +33,39 @@ _REMEMBERED = 64
 _NOT_THE_USERS = (f"{Path(__file__).parents[2]}{os.sep}", functools.__file__.removesuffix(".py"))
 
 
-def _mean_given(mechanism: Mechanism, case: JointLaw, selected: bool) -> Jet:
-    closed = mechanism._mean_given(case, selected)
+def _mean_given(mechanism: Mechanism, joint: JointLaw, selected: bool) -> Jet:
+    closed = mechanism._mean_given(joint, selected)
     if closed is not None:
         return closed
     # The mean is the slope in t, at t = 0, of log E[weight(Y) exp(t Y)].
-    program = case.tau.program
+    program = joint.tau.program
     t = Jet(program.spread(0.0), {(0,): 1.0})
     nothing = Jet.of(program, 0.0)
-    total = case.law.log_expectation(
-        lambda y: mechanism._log_weight(case, y + nothing, selected) + t * case.law.value(y),
+    total = joint.law.log_expectation(
+        lambda y: mechanism._log_weight(joint, y + nothing, selected) + t * joint.law.value(y),
         False,
     )
     return Jet(program.spread(total.derivatives[0,]) + 0 * total.value)
 
 
-def _log_joint_up_to(mechanism: Mechanism, case: JointLaw, y: Jet, selected: bool) -> Jet:
+def _log_joint_up_to(mechanism: Mechanism, joint: JointLaw, y: Jet, selected: bool) -> Jet:
     """log P(Y <= y, and the row is on this side)."""
-    assert isinstance(case.law, FamilyLaw)
-    return case.law._log_expectation_up_to(y, lambda v: mechanism._log_weight(case, v, selected))
+    assert isinstance(joint.law, FamilyLaw)
+    return joint.law._log_expectation_up_to(y, lambda v: mechanism._log_weight(joint, v, selected))
 
 
 TERMS: dict[str, Callable[[Mechanism, JointLaw, Jet], Jet]] = {
-    "selected": lambda g, case, y: g._log_joint(case, y, True),
-    "unselected_at": lambda g, case, y: g._log_joint(case, y, False),
-    "unselected": lambda g, case, y: g._log_probability(case, False),
-    "log_pi": lambda g, case, y: g._log_probability(case, True),
-    "log_f": lambda g, case, y: case.law.log_density(y),
-    "log_G": lambda g, case, y: g._log_weight(case, y, True),
-    "log_1mG": lambda g, case, y: g._log_weight(case, y, False),
-    "selected_up_to": lambda g, case, y: _log_joint_up_to(g, case, y, True),
-    "unselected_up_to": lambda g, case, y: _log_joint_up_to(g, case, y, False),
-    "mean_selected": lambda g, case, y: _mean_given(g, case, True),
-    "mean_unselected": lambda g, case, y: _mean_given(g, case, False),
+    "selected": lambda g, joint, y: g._log_joint(joint, y, True),
+    "unselected_at": lambda g, joint, y: g._log_joint(joint, y, False),
+    "unselected": lambda g, joint, y: g._log_probability(joint, False),
+    "log_pi": lambda g, joint, y: g._log_probability(joint, True),
+    "log_f": lambda g, joint, y: joint.law.log_density(y),
+    "log_G": lambda g, joint, y: g._log_weight(joint, y, True),
+    "log_1mG": lambda g, joint, y: g._log_weight(joint, y, False),
+    "selected_up_to": lambda g, joint, y: _log_joint_up_to(g, joint, y, True),
+    "unselected_up_to": lambda g, joint, y: _log_joint_up_to(g, joint, y, False),
+    "mean_selected": lambda g, joint, y: _mean_given(g, joint, True),
+    "mean_unselected": lambda g, joint, y: _mean_given(g, joint, False),
 }
 
 _BUILT_IN: dict[tuple[object, ...], Kernel] = {}
@@ -85,9 +85,9 @@ def source(recipe: Recipe, term: str, order: int) -> str:
             Jet(program.read(i, row), {(i,): 1.0} if order and i < size else {})
             for i in range(size + 2)
         )
-        case = recipe.case(eta, tau, alpha, recipe.from_links(linked), trials)
+        joint = recipe.joint(eta, tau, alpha, recipe.from_links(linked), trials)
         try:
-            result = Jet.of(program, TERMS[term](recipe.mechanism, case, y))
+            result = Jet.of(program, TERMS[term](recipe.mechanism, joint, y))
         except (TypeError, ValueError, NotImplementedError) as error:
             if not recipe.custom:
                 raise

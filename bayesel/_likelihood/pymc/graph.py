@@ -88,7 +88,7 @@ def plain_log_likelihood(
 
     def joint_law(take: Take) -> JointLaw:
         eta, tau, alpha, trials, *extras = (take(x) for x in parameters)
-        return recipe.case(eta, tau, alpha, extras, trials)
+        return recipe.joint(eta, tau, alpha, extras, trials)
 
     def selected(take: Take) -> TensorVariable:
         joint = joint_law(take)

@@ -148,4 +148,4 @@ def log_weight(selection: SelectionInputs, y: TensorVariable) -> TensorVariable:
     arguments = (built_in.eta, selection.tau, selection.alpha, extras, built_in.trials)
     if recipe.is_copula:
         return compiled_log_weight(recipe, *arguments, y)
-    return selection.mechanism._log_weight(recipe.case(*arguments), y, True)
+    return selection.mechanism._log_weight(recipe.joint(*arguments), y, True)

@@ -105,8 +105,8 @@ class RowsOp(Op):
         eta, tau, alpha, *linked = parameters
         extras = self.recipe.from_links(linked)
         if not self.order:
-            case = self.recipe.case(eta, tau, alpha, extras, trials)
-            value = self.recipe.mechanism._log_weight(case, y, True)
+            joint = self.recipe.joint(eta, tau, alpha, extras, trials)
+            value = self.recipe.mechanism._log_weight(joint, y, True)
             return parameters, pt.broadcast_to(value, y.shape), pt.zeros((0, y.shape[0]))
         value = plain_log_likelihood(self.recipe, eta, tau, alpha, extras, trials, y)
         slopes = grad(value.sum(), parameters, disconnected_inputs="ignore")

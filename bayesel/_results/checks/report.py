@@ -22,7 +22,7 @@ from bayesel._results.fit import ModeFit
 from bayesel._results.held import at_random
 from bayesel._results.population.answer import Answer, Comparison
 from bayesel._results.population.completion import Completion
-from bayesel._results.population.reference import cure
+from bayesel._results.population.reference import cure, outcome_varies
 from bayesel._results.report import literal_html
 
 if TYPE_CHECKING:
@@ -167,6 +167,8 @@ def check(
         moves = not_judged("a flexible f needs an instrument", "Report sensitivity().")
     elif not completion.unseen.size:
         moves = not_judged("no unseen outcome can be predicted", "Fill in the missing covariates.")
+    elif not outcome_varies(likelihood):
+        moves = not_judged("all seen outcomes are the same", "Report the bounds.")
     elif answer.held:
         moves = not_judged("alpha is held fixed", "Check the fit in which it is free.")
     else:

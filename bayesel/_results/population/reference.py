@@ -40,6 +40,11 @@ _FITTED: weakref.WeakKeyDictionary[Likelihood, dict[str, tuple[Objective, Mode]]
 _FITTED = weakref.WeakKeyDictionary()
 
 
+def outcome_varies(likelihood: Likelihood, rows: np.ndarray | bool = True) -> bool:
+    """A reference needs two bins. Under priors, a model can be fitted to one value."""
+    return bool(np.ptp(likelihood.sample.y[likelihood.seen & rows]) > 0)
+
+
 def reference_fit(likelihood: Likelihood, dependence: str = "flexible") -> ModeFit:
     """The posterior mode of the semiparametric model of the same rows. It is found once."""
     known = _FITTED.setdefault(likelihood, {})

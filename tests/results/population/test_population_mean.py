@@ -242,6 +242,15 @@ def test_faults_that_the_reference_shares_are_warned_of():
             model.population_mean(_quiet(model.fit_mle))
 
 
+def test_an_outcome_that_was_only_ever_0_has_a_mean_under_priors():
+    data = draw("bernoulli", n=200)
+    model = model_of(data.assign(y=0 * data.y), "bernoulli")
+    fit = _quiet(model.fit_map)
+    found = _quiet(model.population_mean, fit=fit).iloc[0]
+    assert found["bound_low"] == 0 < found["estimate"] < found["bound_high"]
+    assert "all seen outcomes are the same" in repr(model.check(fit))
+
+
 def test_unseen_rows_that_lack_a_covariate_are_named(data):
     gaps = (data.s == 0) & (data.index < 20)
     model = model_of(data.assign(u=data.x.mask(gaps)), "normal", ("y ~ u", "s ~ x + w"))
